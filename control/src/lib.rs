@@ -1,0 +1,6 @@
+//! The control plane: configuration, the service model, netlink and the control socket.
+//!
+//! This crate is internal to softpe: its interface may change in any release.
+
+pub mod config;
+pub mod model;

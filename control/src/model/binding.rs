@@ -1,0 +1,171 @@
+//! What a source of state, such as the configuration, tells the service model.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use serde::Serialize;
+use softpe_channel::{ETreeVlans, Policy, StormLimits, Stream};
+use softpe_wire::{Label, Tpid, VlanId};
+
+/// The name of an interface, a VPLS or a tree.
+pub type Name = Arc<str>;
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Binding {
+    Port(Port),
+    Lsp(Lsp),
+    Transit(Transit),
+    Tree(Tree),
+    Vpls(Vpls),
+    Circuit(Circuit),
+    Pseudowire(Pseudowire),
+    Send(TreeSend),
+    Receive(TreeReceive),
+}
+
+/// An interface that the dataplane drives.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Port {
+    pub interface: Name,
+    pub kind: PortKind,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case", rename_all_fields = "kebab-case")]
+pub enum PortKind {
+    Core {
+        vlan: Option<VlanId>,
+    },
+    Access {
+        /// Whether to finish the sender's checksums and segmentation. `None` goes by the driver.
+        finish_offloads: Option<bool>,
+    },
+}
+
+/// A neighbour on a core port, and the label that it expects.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Hop {
+    pub interface: Name,
+    pub next_hop: IpAddr,
+    /// [`Label::IMPLICIT_NULL`] if it expects none.
+    pub label: Label,
+}
+
+/// Transport to another PE.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Lsp {
+    pub to: Ipv4Addr,
+    pub hop: Hop,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Transit {
+    pub in_label: Label,
+    /// `None` if the LSP ends here.
+    pub hop: Option<Hop>,
+}
+
+/// A point-to-multipoint LSP. Without `in_label` it starts here.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Tree {
+    pub name: Name,
+    /// Known wherever the tree starts or a VPLS receives from it.
+    pub root: Option<Ipv4Addr>,
+    pub in_label: Option<Label>,
+    pub branches: Vec<Hop>,
+    pub control_word: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Vpls {
+    pub name: Name,
+    #[serde(flatten)]
+    pub policy: Policy,
+    pub e_tree: Option<ETreeVlans>,
+    pub unknown_unicast: UnknownUnicast,
+}
+
+/// How unknown unicast crosses the core.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum UnknownUnicast {
+    #[default]
+    Tree,
+    Pw,
+}
+
+/// An attachment circuit.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Circuit {
+    pub vpls: Name,
+    pub interface: Name,
+    pub vlan: Option<VlanId>,
+    /// For the tag that is put on. Either kind is accepted.
+    pub tpid: Tpid,
+    pub leaf: bool,
+    pub storm_control: StormLimits,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Pseudowire {
+    pub vpls: Name,
+    pub peer: Ipv4Addr,
+    pub in_label: Label,
+    pub out_label: Label,
+    pub control_word: bool,
+    pub flow_label: bool,
+    pub spoke: bool,
+    pub mode: PwMode,
+    /// Optimized mode (RFC 7796 section 5.3.3).
+    pub peer_leaf_only: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case", rename_all_fields = "kebab-case")]
+pub enum PwMode {
+    /// No service-delimiting tag. In an E-Tree this is compatible mode (RFC 7796 section 5.3.2).
+    Raw,
+    /// RFC 4448 section 4.1. Without `vlan`, frames keep the VLAN ID that they came with.
+    Tagged { vlan: Option<VlanId> },
+    /// Tagged with the service's root or leaf VLAN, or with `peer_vlans` in VLAN mapping mode.
+    ETree { peer_vlans: Option<ETreeVlans> },
+}
+
+/// Traffic of a VPLS that goes on a tree that starts here.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct TreeSend {
+    pub vpls: Name,
+    pub tree: Name,
+    /// The upstream-assigned label. Without one the tree carries this VPLS alone.
+    pub label: Option<Label>,
+    pub scope: Scope,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Scope {
+    /// The tree stands in for the pseudowires to these peers.
+    Inclusive(Vec<Ipv4Addr>),
+    Selective(Stream),
+}
+
+/// Traffic of a VPLS that arrives on a tree.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct TreeReceive {
+    pub vpls: Name,
+    pub tree: Name,
+    pub label: Option<Label>,
+    /// The PE whose pseudowire sources are learned against.
+    pub sender: Ipv4Addr,
+    /// The sender's E-Tree VLANs, where its pseudowire does not give them.
+    pub peer_vlans: Option<ETreeVlans>,
+}
