@@ -9,6 +9,7 @@ mod id;
 mod port;
 mod request;
 mod settings;
+mod tap;
 
 pub use command::*;
 pub use counters::*;
@@ -16,3 +17,4 @@ pub use id::*;
 pub use port::*;
 pub use request::*;
 pub use settings::*;
+pub use tap::*;
