@@ -1,0 +1,73 @@
+//! The `softpe lab` command.
+
+mod session;
+mod tour;
+mod video;
+
+use std::env;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+
+use crate::wait::{catch_interruptions, interruption};
+use crate::{Io, Network, Privilege, isolate};
+use session::Session;
+
+/// Build a network in private namespaces, send traffic through it and check what arrives
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The lab to run
+    #[arg(value_enum, default_value_t = Lab::Tour, ignore_case = true)]
+    name: Lab,
+    /// List the labs
+    #[arg(long)]
+    list: bool,
+    /// Leave the network up to explore, until Ctrl-C
+    #[arg(long)]
+    keep: bool,
+    /// How the routers send and receive; auto is AF_XDP for root and AF_PACKET for others
+    #[arg(long, value_enum, default_value_t = Io::Auto, ignore_case = true)]
+    io: Io,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum Lab {
+    /// Three PEs and a P router: a VPLS, an aggregate tree, a selective tree and an E-Tree
+    Tour,
+    /// Broadcast video to 12 sites, with 12, 6 and 1 copies leaving the root
+    Video,
+}
+
+/// Runs the command. The process must still have one thread, and ends up in new namespaces.
+pub fn run(args: Args) -> Result<ExitCode> {
+    if args.list {
+        for lab in Lab::value_variants().iter().filter_map(Lab::to_possible_value) {
+            let help = lab.get_help().cloned().unwrap_or_default();
+            writeln!(io::stdout(), "{:7}{help}", lab.get_name())?;
+        }
+        return Ok(ExitCode::SUCCESS);
+    }
+    let binary = env::current_exe().context("cannot find this program's own file")?;
+    let privilege = isolate()?;
+    ensure!(
+        privilege == Privilege::Root || args.io != Io::AfXdp,
+        "AF_XDP needs root; run the lab with sudo, or leave out --io"
+    );
+    let io = if privilege == Privilege::Root { args.io } else { Io::AfPacket };
+    catch_interruptions()?;
+
+    let outcome = Network::run(&binary, io, |network| {
+        let mut session = Session::new(privilege, args.keep);
+        match args.name {
+            Lab::Tour => tour::run(network, &mut session),
+            Lab::Video => video::run(network, &mut session),
+        }
+    });
+    match (outcome, interruption()) {
+        (Ok(()), _) => Ok(ExitCode::SUCCESS),
+        (Err(_), Some(signal)) => Ok(ExitCode::from(128 + signal as u8)),
+        (Err(error), None) => Err(error),
+    }
+}
