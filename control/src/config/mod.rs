@@ -1,1 +1,106 @@
-//! The configuration file.
+//! The configuration file: TOML in, bindings out. Nothing here looks at the host.
+//!
+//! To add a key, ask for it in the function that reads its table, and describe it in
+//! docs/configuration.md. Letter case, wrong values and misspellings are then taken care of.
+
+mod diagnostics;
+mod multicast;
+mod port;
+mod reader;
+mod report;
+mod service;
+mod source;
+mod syntax;
+mod table;
+mod transport;
+mod value;
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use softpe_channel::Settings;
+
+pub use self::diagnostics::{Diagnostics, Severity};
+use self::diagnostics::{Problem, Span};
+use self::report::Report;
+use self::source::Source;
+use self::table::Table;
+use crate::model::binding::{Binding, Name};
+
+pub const DEFAULT_SOCKET: &str = "/run/softpe/softpe.sock";
+
+/// A configuration without errors.
+#[derive(Clone)]
+pub struct Config {
+    pub router_id: Ipv4Addr,
+    pub socket: PathBuf,
+    pub metrics: Option<SocketAddr>,
+    pub dataplane: Settings,
+    /// One port for each interface comes first. Every binding follows those that it names.
+    pub bindings: Vec<Binding>,
+    pub warnings: Diagnostics,
+    source: Arc<Source>,
+    places: HashMap<Place, Span>,
+}
+
+/// A part of the file that the host may not be able to honour.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Place {
+    RouterId,
+    Socket,
+    Metrics,
+    Io,
+    Cpus,
+    Buffers,
+    MaxMacs,
+    BusyPoll,
+    Interface(Name),
+}
+
+pub fn load(path: &Path) -> Result<Config, Diagnostics> {
+    parse(&path.to_string_lossy(), &source::read(path)?)
+}
+
+pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Config, Diagnostics> {
+    let source = source::decode(file_name, bytes)?;
+    let document = syntax::parse(&source)?;
+    let report = Report::new(source.clone());
+    let config = reader::read(Table::root(&document, &report), &report, source.clone());
+    let found = report.finish();
+    match config {
+        Some(config) if !found.has_errors() => Ok(Config { warnings: found, ..config }),
+        _ => Err(found),
+    }
+}
+
+impl Config {
+    /// Describes a problem with the host, at the line that asks for the thing.
+    ///
+    /// For an absent key that is the first interface for [`Place::Io`], `[dataplane]` for the
+    /// other keys of that table, and failing those `router-id`.
+    pub fn diagnose(
+        &self,
+        severity: Severity,
+        place: Place,
+        cause: impl Into<String>,
+        cure: impl Into<String>,
+    ) -> Diagnostics {
+        let span = self.places.get(&place).or(self.places.get(&Place::RouterId));
+        Diagnostics::one(severity, &self.source, Problem::new(span.copied(), cause, cure))
+    }
+}
+
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config")
+            .field("router_id", &self.router_id)
+            .field("socket", &self.socket)
+            .field("metrics", &self.metrics)
+            .field("dataplane", &self.dataplane)
+            .field("bindings", &self.bindings)
+            .finish_non_exhaustive()
+    }
+}

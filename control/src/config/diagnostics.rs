@@ -1,0 +1,195 @@
+//! What is wrong with a configuration: where, why, and how to mend it.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use annotate_snippets::{Annotation, AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+
+use super::source::Source;
+
+const MAX_SHOWN: usize = 20;
+/// Characters of a line that are quoted on either side of a problem's start.
+const CONTEXT: usize = 100;
+/// Characters of a cause, a cure or a file name.
+const MAX_MESSAGE: usize = 600;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Warning,
+    Error,
+}
+
+/// Byte offsets into the decoded text.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span {
+    pub start: usize,
+    pub end: usize,
+}
+
+impl From<Range<usize>> for Span {
+    fn from(Range { start, end }: Range<usize>) -> Self {
+        Self { start, end }
+    }
+}
+
+#[derive(Clone)]
+pub struct Problem {
+    /// `None` if it concerns the whole file.
+    pub span: Option<Span>,
+    /// What it conflicts with.
+    pub other: Option<Span>,
+    pub cause: String,
+    pub cure: String,
+}
+
+impl Problem {
+    pub fn new(span: Option<Span>, cause: impl Into<String>, cure: impl Into<String>) -> Self {
+        Self { span, other: None, cause: cause.into(), cure: cure.into() }
+    }
+}
+
+#[derive(Clone)]
+struct Diagnostic {
+    severity: Severity,
+    source: Arc<Source>,
+    problem: Problem,
+}
+
+/// Errors and warnings. All are counted, and the first twenty are shown, errors first.
+#[derive(Clone, Default)]
+pub struct Diagnostics {
+    shown: Vec<Diagnostic>,
+    hidden: usize,
+}
+
+impl Diagnostics {
+    pub(super) fn one(severity: Severity, source: &Arc<Source>, problem: Problem) -> Self {
+        Self { shown: vec![Diagnostic { severity, source: source.clone(), problem }], hidden: 0 }
+    }
+
+    pub fn extend(&mut self, other: Diagnostics) {
+        self.shown.extend(other.shown);
+        self.shown.sort_by_key(|one| (std::cmp::Reverse(one.severity), one.problem.span));
+        self.hidden += other.hidden + self.shown.len().saturating_sub(MAX_SHOWN);
+        self.shown.truncate(MAX_SHOWN);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.shown.is_empty()
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.shown.iter().any(|one| one.severity == Severity::Error)
+    }
+
+    /// Makes an error of every warning.
+    pub fn promote_warnings(&mut self) {
+        self.shown.iter_mut().for_each(|one| one.severity = Severity::Error);
+    }
+
+    /// Whether so many have been found that another is unlikely to be shown.
+    pub(super) fn is_swamped(&self) -> bool {
+        self.hidden > 10 * MAX_SHOWN
+    }
+}
+
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut parts: Vec<_> = self.shown.iter().map(Diagnostic::render).collect();
+        if self.hidden > 0 {
+            parts.push(format!("and {} more, not shown", self.hidden));
+        }
+        f.write_str(&parts.join("\n\n"))
+    }
+}
+
+impl fmt::Debug for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Diagnostics {}
+
+impl Diagnostic {
+    fn render(&self) -> String {
+        let Self { severity, source, problem } = self;
+        let level = match severity {
+            Severity::Warning => Level::WARNING,
+            Severity::Error => Level::ERROR,
+        };
+        let mut group = Group::with_title(level.primary_title(clip(&problem.cause, MAX_MESSAGE)));
+        let origin = Origin::path(clip(&source.name, MAX_MESSAGE));
+        group = match problem.span.map(|span| Excerpt::of(&source.text, span)) {
+            Some(excerpt) => group
+                .element(origin.line(excerpt.line).char_column(excerpt.column))
+                .element(excerpt.snippet(AnnotationKind::Primary, None)),
+            None => group.element(origin),
+        };
+        if let Some(other) = problem.other {
+            let excerpt = Excerpt::of(&source.text, other);
+            group = group.element(excerpt.snippet(AnnotationKind::Context, Some("also here")));
+        }
+        let help = Level::HELP.message(clip(&problem.cure, MAX_MESSAGE));
+        Renderer::plain().term_width(8 * CONTEXT).render(&[group.element(help)])
+    }
+}
+
+/// The part of a line around the start of a span, made safe to print.
+struct Excerpt {
+    line: usize,
+    column: usize,
+    text: String,
+    mark: Range<usize>,
+}
+
+impl Excerpt {
+    fn of(text: &str, span: Span) -> Self {
+        let start = (0..=span.start).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0);
+        let (before, after) = text.split_at(start);
+        let head = before.rsplit('\n').next().unwrap_or_default();
+        let tail = after.lines().next().unwrap_or_default();
+        let column = head.chars().count();
+        let skipped = column.saturating_sub(CONTEXT);
+
+        let mut text = String::from(if skipped > 0 { "..." } else { "" });
+        text.extend(head.chars().skip(skipped).map(printable));
+        let within = |(at, _): &(usize, char)| start + at < span.end;
+        let marked = tail.char_indices().take(CONTEXT).take_while(within);
+        let mark =
+            text.len()..text.len() + marked.map(|c| printable(c.1).len_utf8()).sum::<usize>();
+        text += &clip(tail, CONTEXT);
+        Self { line: before.matches('\n').count() + 1, column: column + 1, text, mark }
+    }
+
+    fn snippet(self, kind: AnnotationKind, label: Option<&str>) -> Snippet<'_, Annotation<'_>> {
+        Snippet::source(self.text)
+            .line_start(self.line)
+            .annotation(kind.span(self.mark).label(label))
+    }
+}
+
+/// Whether a terminal would act on `c`, or hide it, instead of showing it.
+pub fn is_unprintable(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{200b}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
+}
+
+fn printable(c: char) -> char {
+    match c {
+        '\t' => ' ',
+        c if is_unprintable(c) => char::REPLACEMENT_CHARACTER,
+        c => c,
+    }
+}
+
+/// At most `limit` characters of `text`, made safe to print.
+pub fn clip(text: &str, limit: usize) -> String {
+    let mut chars = text.chars();
+    let mut clipped: String = chars.by_ref().take(limit).map(printable).collect();
+    if chars.next().is_some() {
+        clipped += "...";
+    }
+    clipped
+}

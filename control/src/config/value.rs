@@ -1,0 +1,163 @@
+//! The kinds of value that keys take.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+
+use softpe_wire::ip::is_link_local_group;
+use softpe_wire::{Label, VlanId};
+use toml::de::DeValue;
+
+use super::diagnostics::is_unprintable;
+use crate::model::binding::Name;
+
+/// Completes "`key` = value ...".
+type Fault = &'static str;
+
+const OUT_OF_RANGE: Fault = "is out of range";
+const NOT_UNICAST: Fault = "is not a unicast address";
+
+pub struct Kind<T> {
+    /// Completes "give ...".
+    pub wanted: &'static str,
+    pub read: fn(&DeValue<'_>) -> Result<T, Fault>,
+}
+
+macro_rules! number {
+    ($what:literal, $min:literal..=$max:literal) => {
+        Kind {
+            wanted: concat!($what, " from ", $min, " to ", $max),
+            read: |value| {
+                let number = integer(value)?;
+                let fits = number.try_into().ok().filter(|_| ($min..=$max).contains(&number));
+                fits.ok_or(OUT_OF_RANGE)
+            },
+        }
+    };
+}
+
+pub const CPU: Kind<usize> = number!("a CPU number", 0..=1023);
+pub const BUFFERS: Kind<usize> = number!("a number of buffers", 1024..=262_144);
+pub const MAX_MACS: Kind<usize> = number!("a number of addresses", 1024..=16_777_216);
+pub const MAC_LIMIT: Kind<u32> = number!("a number of addresses", 1..=16_777_216);
+pub const MAC_AGE: Kind<u16> = number!("a number of seconds", 1..=43_200);
+pub const MTU: Kind<u16> = number!("a number of bytes", 68..=9216);
+
+pub const RATE: Kind<NonZeroU32> = Kind {
+    wanted: "frames per second, from 1 to 4294967295, or leave the key out for no limit",
+    read: |value| integer(value)?.try_into().ok().and_then(NonZeroU32::new).ok_or(OUT_OF_RANGE),
+};
+
+pub const VLAN: Kind<VlanId> = Kind {
+    wanted: "a VLAN ID from 1 to 4094",
+    read: |value| integer(value)?.try_into().map_err(|_| OUT_OF_RANGE),
+};
+
+pub const LABEL: Kind<Label> =
+    Kind { wanted: "a label from 16 to 1048575", read: |value| label(value, |_| false) };
+
+pub const TRANSPORT_LABEL: Kind<Label> = Kind {
+    wanted: "a label from 16 to 1048575, 0 or 2 for explicit null, or 3 for implicit null",
+    read: |value| label(value, |label| label.is_explicit_null() || label == Label::IMPLICIT_NULL),
+};
+
+pub const BOOL: Kind<bool> = Kind {
+    wanted: "true or false, without quotes",
+    read: |value| value.as_bool().ok_or("is neither true nor false"),
+};
+
+pub const NAME: Kind<Name> = Kind {
+    wanted: "a name of 1 to 128 printable characters, in quotes",
+    read: |value| {
+        let name = string(value)?;
+        let valid = (1..=128).contains(&name.chars().count()) && !name.contains(is_unprintable);
+        valid.then(|| name.into()).ok_or("is not a valid name")
+    },
+};
+
+/// The kernel's rule, in `dev_valid_name`.
+pub const INTERFACE: Kind<Name> = Kind {
+    wanted: "a name as `ip link` shows it, in quotes: 1 to 15 bytes, without spaces, `/` or `:`",
+    read: |value| {
+        let name = string(value)?;
+        let banned = |c: char| c == '/' || c == ':' || c.is_whitespace() || is_unprintable(c);
+        let valid = name.len() <= 15 && !matches!(name, "" | "." | "..") && !name.contains(banned);
+        valid.then(|| name.into()).ok_or("is not a valid interface name")
+    },
+};
+
+/// `sun_path` holds 108 bytes, the terminator included.
+pub const SOCKET: Kind<PathBuf> = Kind {
+    wanted: "a path of 1 to 107 bytes, such as \"/run/softpe/pe1.sock\"",
+    read: |value| {
+        let path = string(value)?;
+        let valid = (1..=107).contains(&path.len()) && !path.ends_with('/');
+        let valid = valid && !path.contains(is_unprintable);
+        valid.then(|| path.into()).ok_or("cannot be the path of a socket")
+    },
+};
+
+pub const LISTEN: Kind<SocketAddr> = Kind {
+    wanted: "an address and a port, such as \"127.0.0.1:9500\" or \"[::1]:9500\"",
+    read: |value| string(value)?.parse().map_err(|_| "is not an address and port"),
+};
+
+pub const ROUTER: Kind<Ipv4Addr> = Kind {
+    wanted: "a router's IPv4 address, such as \"198.51.100.1\"",
+    read: |value| {
+        let address: Ipv4Addr = string(value)?.parse().map_err(|_| "is not an IPv4 address")?;
+        is_unicast(address.into()).then_some(address).ok_or(NOT_UNICAST)
+    },
+};
+
+pub const NEXT_HOP: Kind<IpAddr> = Kind {
+    wanted: "the neighbour's IPv4 or IPv6 address, such as \"192.0.2.2\"",
+    read: |value| Some(address(value)?).filter(|&hop| is_unicast(hop)).ok_or(NOT_UNICAST),
+};
+
+pub const SOURCE: Kind<Option<IpAddr>> = Kind {
+    wanted: "the sender's own IPv4 or IPv6 address, or \"*\" for any",
+    read: |value| match address_or_any(value)? {
+        Some(source) if !is_unicast(source) => Err(NOT_UNICAST),
+        source => Ok(source),
+    },
+};
+
+pub const GROUP: Kind<Option<IpAddr>> = Kind {
+    wanted: "a multicast group of wider scope than the link, such as \"232.1.1.1\", or \"*\" for any",
+    read: |value| match address_or_any(value)? {
+        Some(group) if !group.is_multicast() => Err("is not a multicast address"),
+        Some(group) if is_link_local_group(group) => Err("is link-local, and always floods"),
+        group => Ok(group),
+    },
+};
+
+fn integer(value: &DeValue<'_>) -> Result<i64, Fault> {
+    let integer = value.as_integer().ok_or(match value {
+        DeValue::String(_) => "is text in quotes, not a number",
+        _ => "is not a whole number",
+    })?;
+    i64::from_str_radix(integer.as_str(), integer.radix()).map_err(|_| OUT_OF_RANGE)
+}
+
+fn string<'v>(value: &'v DeValue<'_>) -> Result<&'v str, Fault> {
+    value.as_str().ok_or("is not text in quotes")
+}
+
+fn label(value: &DeValue<'_>, allowed: fn(Label) -> bool) -> Result<Label, Fault> {
+    let label = Label::try_from(integer(value)?).map_err(|_| OUT_OF_RANGE)?;
+    let usable = !label.is_reserved() || allowed(label);
+    usable.then_some(label).ok_or("is a reserved label, out of range here")
+}
+
+fn address(value: &DeValue<'_>) -> Result<IpAddr, Fault> {
+    string(value)?.parse().map_err(|_| "is not an IP address")
+}
+
+fn address_or_any(value: &DeValue<'_>) -> Result<Option<IpAddr>, Fault> {
+    (value.as_str() != Some("*")).then(|| address(value)).transpose()
+}
+
+fn is_unicast(address: IpAddr) -> bool {
+    !address.is_unspecified() && !address.is_multicast() && address != Ipv4Addr::BROADCAST
+}
