@@ -12,6 +12,8 @@ mod service;
 mod source;
 mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
 mod transport;
 mod value;
 
