@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use softpe_channel::{ETreeVlans, Policy, StormLimits, Stream};
 use softpe_wire::{Label, Tpid, VlanId};
 
@@ -54,6 +54,13 @@ pub struct Hop {
     pub label: Label,
 }
 
+impl Hop {
+    /// The label that goes on the wire.
+    pub fn pushed(&self) -> Option<Label> {
+        (self.label != Label::IMPLICIT_NULL).then_some(self.label)
+    }
+}
+
 /// Transport to another PE.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Lsp {
@@ -92,7 +99,7 @@ pub struct Vpls {
 }
 
 /// How unknown unicast crosses the core.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum UnknownUnicast {
     #[default]

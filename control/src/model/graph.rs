@@ -1,0 +1,120 @@
+//! Which parts of the tables a change can reach.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr};
+
+use hashbrown::HashMap;
+use softpe_wire::Label;
+
+use super::binding::{Binding, Hop, Name};
+
+/// Something that is computed as one, or that such a thing reads. Ports sort first.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Unit {
+    /// An interface: its binding, its link and its state.
+    Port(Name),
+    Neighbour(Name, IpAddr),
+    Lsp(Ipv4Addr),
+    Transit(Label),
+    /// A tree as services see it.
+    Tree(Name),
+    /// A tree's own label and state. Nothing reads it, so that a change to one service does not
+    /// reach the others on the tree.
+    Switching(Name),
+    Service(Name),
+}
+
+#[derive(Default)]
+pub(super) struct Graph {
+    /// Who reads each unit, and through how many bindings.
+    readers: HashMap<Unit, HashMap<Unit, u32>>,
+    /// Holds every reader of what it holds.
+    stale: BTreeSet<Unit>,
+}
+
+impl Graph {
+    pub fn add(&mut self, binding: &Binding) {
+        for (input, reader) in self.touch_binding(binding) {
+            *self.readers.entry(input).or_default().entry(reader).or_default() += 1;
+        }
+    }
+
+    pub fn remove(&mut self, binding: &Binding) {
+        for (input, reader) in self.touch_binding(binding) {
+            let Some(readers) = self.readers.get_mut(&input) else { continue };
+            match readers.get_mut(&reader) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = readers.remove(&reader),
+            }
+            if readers.is_empty() {
+                self.readers.remove(&input);
+            }
+        }
+    }
+
+    /// Marks a unit and all that depends on it.
+    pub fn touch(&mut self, unit: Unit) {
+        let mut pending = vec![unit];
+        while let Some(unit) = pending.pop() {
+            if self.stale.insert(unit.clone()) {
+                pending.extend(self.readers(&unit).cloned());
+            }
+        }
+    }
+
+    pub fn take_stale(&mut self) -> BTreeSet<Unit> {
+        std::mem::take(&mut self.stale)
+    }
+
+    /// The services that read a unit directly, in no order.
+    pub fn services(&self, input: &Unit) -> impl Iterator<Item = &Name> + use<'_> {
+        self.readers(input).filter_map(|unit| match unit {
+            Unit::Service(name) => Some(name),
+            _ => None,
+        })
+    }
+
+    pub fn inputs(&self) -> impl Iterator<Item = &Unit> {
+        self.readers.keys()
+    }
+
+    fn readers(&self, input: &Unit) -> impl Iterator<Item = &Unit> + use<'_> {
+        self.readers.get(input).into_iter().flat_map(HashMap::keys)
+    }
+
+    /// Marks what a binding is part of, and returns what it makes depend on what.
+    fn touch_binding(&mut self, binding: &Binding) -> Vec<(Unit, Unit)> {
+        let service = |name: &Name| Unit::Service(name.clone());
+        let (unit, inputs) = match binding {
+            Binding::Port(port) => (Unit::Port(port.interface.clone()), vec![]),
+            Binding::Lsp(lsp) => (Unit::Lsp(lsp.to), ways([&lsp.hop])),
+            Binding::Transit(transit) => (Unit::Transit(transit.in_label), ways(&transit.hop)),
+            Binding::Tree(tree) => (Unit::Tree(tree.name.clone()), ways(&tree.branches)),
+            Binding::Vpls(vpls) => (service(&vpls.name), vec![]),
+            Binding::Circuit(ac) => (service(&ac.vpls), vec![Unit::Port(ac.interface.clone())]),
+            Binding::Pseudowire(pw) => (service(&pw.vpls), vec![Unit::Lsp(pw.peer)]),
+            Binding::Send(send) => (service(&send.vpls), vec![Unit::Tree(send.tree.clone())]),
+            Binding::Receive(from) => (service(&from.vpls), vec![Unit::Tree(from.tree.clone())]),
+        };
+        let mut edges: Vec<_> = inputs.into_iter().map(|input| (input, unit.clone())).collect();
+        if let Binding::Tree(tree) = binding {
+            self.touch(Unit::Switching(tree.name.clone()));
+            edges.push((unit.clone(), Unit::Switching(tree.name.clone())));
+        } else if let Binding::Receive(from) = binding {
+            self.touch(Unit::Switching(from.tree.clone()));
+            // Without an inner label, the tree's own label enters the service.
+            if from.label.is_none() {
+                edges.push((unit.clone(), Unit::Switching(from.tree.clone())));
+            }
+        }
+        self.touch(unit);
+        edges
+    }
+}
+
+fn ways<'a>(hops: impl IntoIterator<Item = &'a Hop>) -> Vec<Unit> {
+    let units = |hop: &Hop| {
+        [Unit::Port(hop.interface.clone()), Unit::Neighbour(hop.interface.clone(), hop.next_hop)]
+    };
+    hops.into_iter().flat_map(units).collect()
+}

@@ -1,0 +1,139 @@
+//! What tells one binding, or one member, from another.
+
+use std::fmt::{self, Display, Formatter};
+use std::net::Ipv4Addr;
+
+use softpe_channel::Stream;
+use softpe_wire::{Label, VlanId};
+
+use super::binding::{Binding, Circuit, Name, Pseudowire, Scope, TreeSend};
+
+/// A binding replaces the one that has the same key.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    Port(Name),
+    Lsp(Ipv4Addr),
+    Transit(Label),
+    Tree(Name),
+    Service(Name, Part),
+}
+
+/// One of a service's bindings. [`Part::Vpls`] sorts first.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Part {
+    Vpls,
+    Circuit(Name, Option<VlanId>),
+    Pseudowire(Ipv4Addr),
+    /// The stream is boxed because it would double the size of every key.
+    Send(Name, Option<Label>, Option<Box<Stream>>),
+    Receive(Name, Option<Label>),
+}
+
+impl Binding {
+    pub fn key(&self) -> Key {
+        let (vpls, part) = match self {
+            Self::Port(port) => return Key::Port(port.interface.clone()),
+            Self::Lsp(lsp) => return Key::Lsp(lsp.to),
+            Self::Transit(transit) => return Key::Transit(transit.in_label),
+            Self::Tree(tree) => return Key::Tree(tree.name.clone()),
+            Self::Vpls(vpls) => (&vpls.name, Part::Vpls),
+            Self::Circuit(ac) => (&ac.vpls, Part::Circuit(ac.interface.clone(), ac.vlan)),
+            Self::Pseudowire(pw) => (&pw.vpls, Part::Pseudowire(pw.peer)),
+            Self::Send(send) => {
+                (&send.vpls, Part::Send(send.tree.clone(), send.label, send.stream().map(Box::new)))
+            }
+            Self::Receive(from) => (&from.vpls, Part::Receive(from.tree.clone(), from.label)),
+        };
+        Key::Service(vpls.clone(), part)
+    }
+
+    pub(super) fn port_key(&self) -> Option<Name> {
+        if let Self::Port(port) = self { Some(port.interface.clone()) } else { None }
+    }
+
+    pub(super) fn vsi_key(&self) -> Option<Name> {
+        if let Self::Vpls(vpls) = self { Some(vpls.name.clone()) } else { None }
+    }
+
+    pub(super) fn member_key(&self) -> Option<MemberKey> {
+        match self {
+            Self::Circuit(ac) => Some(ac.into()),
+            Self::Pseudowire(pw) => Some(pw.into()),
+            Self::Send(send) => Some(send.into()),
+            _ => None,
+        }
+    }
+}
+
+impl TreeSend {
+    pub(super) fn stream(&self) -> Option<Stream> {
+        if let Scope::Selective(stream) = self.scope { Some(stream) } else { None }
+    }
+}
+
+/// A member of a service. It displays without the service's name.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct MemberKey(Name, MemberKind);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum MemberKind {
+    Circuit(Name, Option<VlanId>),
+    Pseudowire(Ipv4Addr),
+    /// All that a service sends on a tree under one label.
+    Tree(Name, Option<Label>),
+}
+
+impl From<&Circuit> for MemberKey {
+    fn from(ac: &Circuit) -> Self {
+        Self(ac.vpls.clone(), MemberKind::Circuit(ac.interface.clone(), ac.vlan))
+    }
+}
+
+impl From<&Pseudowire> for MemberKey {
+    fn from(pw: &Pseudowire) -> Self {
+        Self(pw.vpls.clone(), MemberKind::Pseudowire(pw.peer))
+    }
+}
+
+impl From<&TreeSend> for MemberKey {
+    fn from(send: &TreeSend) -> Self {
+        Self(send.vpls.clone(), MemberKind::Tree(send.tree.clone(), send.label))
+    }
+}
+
+impl Display for MemberKey {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match &self.1 {
+            MemberKind::Circuit(interface, vlan) => write!(f, "ac {interface}{}", after(".", vlan)),
+            MemberKind::Pseudowire(peer) => write!(f, "pw {peer}"),
+            MemberKind::Tree(tree, _) => write!(f, "tree {tree}"),
+        }
+    }
+}
+
+impl Display for Key {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Port(interface) => write!(f, "port {interface}"),
+            Self::Lsp(to) => write!(f, "lsp to {to}"),
+            Self::Transit(label) => write!(f, "transit {label}"),
+            Self::Tree(name) => write!(f, "tree {name}"),
+            Self::Service(vpls, Part::Vpls) => write!(f, "vpls {vpls}"),
+            Self::Service(vpls, Part::Circuit(interface, vlan)) => {
+                write!(f, "ac {interface}{} in {vpls}", after(".", vlan))
+            }
+            Self::Service(vpls, Part::Pseudowire(peer)) => write!(f, "pw {peer} in {vpls}"),
+            Self::Service(vpls, Part::Send(tree, label, stream)) => {
+                let (stream, label) = (after(" ", stream), after(" label ", label));
+                write!(f, "send{stream} on tree {tree}{label} in {vpls}")
+            }
+            Self::Service(vpls, Part::Receive(tree, label)) => {
+                write!(f, "receive on tree {tree}{} in {vpls}", after(" label ", label))
+            }
+        }
+    }
+}
+
+fn after(prefix: &str, value: &Option<impl Display>) -> String {
+    value.as_ref().map(|value| format!("{prefix}{value}")).unwrap_or_default()
+}

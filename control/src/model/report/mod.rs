@@ -1,0 +1,250 @@
+//! Fills the views from the model and the dataplane's counters.
+
+mod service;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+
+use softpe_channel::{ContextLabel, Counters, LearnedMac, Meter, PortState, Traffic};
+use softpe_wire::Label;
+
+use super::Model;
+use super::binding::{Binding, Hop, PortKind, Tree, TreeReceive};
+use super::service::Service;
+use super::tables::Ingress;
+use super::usable::Down;
+use super::view::{self, LabelAction, State, Totals, TreeRole};
+
+fn status<T>(usable: Result<T, Down>) -> (State, Option<String>) {
+    usable.map_or_else(|why| (State::Down, Some(why.to_string())), |_| (State::Up, None))
+}
+
+fn sum(counters: &Counters, meters: impl IntoIterator<Item = Meter>) -> Traffic {
+    let counted = meters.into_iter().filter_map(|meter| counters.meters.get(&meter));
+    counted.fold(Traffic::default(), |sum, traffic| sum + *traffic)
+}
+
+impl Model {
+    pub fn ports(&self, counters: &Counters) -> Vec<view::Port> {
+        let ports = self.interfaces().map(|(interface, kind)| {
+            let (state, reason) = status(self.usable_port(interface));
+            let (role, vlan) = match kind {
+                PortKind::Core { vlan } => (view::PortRole::Core, vlan),
+                PortKind::Access { .. } => (view::PortRole::Access, None),
+            };
+            let link = self.links.get(interface);
+            let info = self.driven.get(interface).and_then(|port| match &port.state {
+                Some(PortState::Open(info)) => Some(info),
+                _ => None,
+            });
+            let counted = self.port_id(interface).and_then(|id| counters.ports.get(&id));
+            view::Port {
+                interface: interface.clone(),
+                role,
+                state,
+                reason,
+                vlan,
+                ifindex: link.map(|link| link.ifindex),
+                mac: link.map(|link| link.mac),
+                mtu: link.map(|link| link.mtu),
+                mode: info.map(|info| info.mode),
+                driver: info.map(|info| info.driver.clone()),
+                queues: info.map(|info| info.queues),
+                finishes_offloads: info.map(|info| info.finishes_offloads),
+                traffic: counted.map(|port| Totals::new(port.rx, port.tx)).unwrap_or_default(),
+                drops: counted.map_or(0, |port| port.drops.values().sum()),
+            }
+        });
+        ports.collect()
+    }
+
+    pub fn vpls(&self, counters: &Counters) -> Vec<view::Vpls> {
+        self.services().map(|service| service.view(counters)).collect()
+    }
+
+    pub fn pseudowires(&self, counters: &Counters) -> Vec<view::Pseudowire> {
+        let mut views = Vec::new();
+        for service in self.services() {
+            views
+                .extend(service.pseudowires.iter().map(|pw| service.pseudowire_view(pw, counters)));
+        }
+        views
+    }
+
+    pub fn trees(&self, counters: &Counters) -> Vec<view::Tree> {
+        let mut views = BTreeMap::new();
+        for binding in self.store.all() {
+            if let Binding::Tree(tree) = binding {
+                views.insert(&tree.name, (self.tree_view(tree), BTreeSet::new()));
+            }
+        }
+        for service in self.services() {
+            for (send, sent) in service.sends.iter().zip(service.sent(service.flooding(), counters))
+            {
+                if let Some((view, members)) = views.get_mut(&send.tree) {
+                    view.sent.push(sent);
+                    members.insert(Meter::Member(self.store.member(*send)));
+                }
+            }
+            for from in &service.receives {
+                if let Some((view, _)) = views.get_mut(&from.tree) {
+                    view.received.push(self.received(from, counters));
+                }
+            }
+        }
+        let total = |(view, members): (view::Tree, _)| {
+            let rx = sum(counters, view.in_label.map(Meter::Label));
+            view::Tree { traffic: Totals::new(rx, sum(counters, members)), ..view }
+        };
+        views.into_values().map(total).collect()
+    }
+
+    fn tree_view(&self, tree: &Tree) -> view::Tree {
+        let (state, reason) = status(self.usable_tree(tree));
+        let branch = |hop: &Hop| {
+            let (state, reason) = status(self.usable_branch(hop));
+            let Hop { interface, next_hop, label } = hop.clone();
+            view::Branch { interface, next_hop, label, state, reason }
+        };
+        view::Tree {
+            name: tree.name.clone(),
+            role: match tree.in_label {
+                None => TreeRole::Root,
+                Some(_) if tree.branches.is_empty() => TreeRole::Leaf,
+                Some(_) if self.is_received(tree) => TreeRole::Bud,
+                Some(_) => TreeRole::Transit,
+            },
+            state,
+            reason,
+            root: tree.root,
+            in_label: tree.in_label,
+            control_word: tree.control_word,
+            branches: tree.branches.iter().map(branch).collect(),
+            sent: Vec::new(),
+            received: Vec::new(),
+            traffic: Totals::default(),
+        }
+    }
+
+    /// The platform's labels, then each root's.
+    pub fn labels(&self, counters: &Counters) -> Vec<view::Label> {
+        let mut views: Vec<_> = self.store.all().filter_map(|b| self.label(b, counters)).collect();
+        views.sort_by_key(|view| (view.context, view.label));
+        views.dedup();
+        views
+    }
+
+    fn label(&self, binding: &Binding, counters: &Counters) -> Option<view::Label> {
+        let view = |context: Option<Ipv4Addr>, label, action, usable: Result<(), Down>| {
+            let (ingress, meter) = way_in(context, label);
+            let (state, reason) = status(self.uncontested(ingress).and(usable));
+            let (vpls, peer, tree, out_label, interface, next_hop) = Default::default();
+            view::Label {
+                context,
+                label,
+                action,
+                state,
+                reason,
+                vpls,
+                peer,
+                tree,
+                out_label,
+                interface,
+                next_hop,
+                traffic: sum(counters, [meter]),
+            }
+        };
+        Some(match binding {
+            Binding::Transit(transit) => match &transit.hop {
+                None => view(None, transit.in_label, LabelAction::Terminate, Ok(())),
+                Some(hop) => {
+                    let out_label = hop.pushed();
+                    let action = out_label.map_or(LabelAction::Pop, |_| LabelAction::Swap);
+                    let base = view(None, transit.in_label, action, self.usable_hop(hop).map(drop));
+                    let (interface, next_hop) = (Some(hop.interface.clone()), Some(hop.next_hop));
+                    view::Label { out_label, interface, next_hop, ..base }
+                }
+            },
+            Binding::Tree(tree) => {
+                let usable = self.usable_tree(tree).map(drop);
+                let sole = self.sole_receive(tree);
+                view::Label {
+                    tree: Some(tree.name.clone()),
+                    vpls: sole.map(|from| from.vpls.clone()),
+                    peer: sole.map(|from| from.sender),
+                    ..view(None, tree.in_label?, LabelAction::Tree, usable)
+                }
+            }
+            Binding::Pseudowire(pw) => {
+                let usable = pw.tagging(self.store.vpls(&pw.vpls)?).map(drop);
+                let base = view(None, pw.in_label, LabelAction::Vpls, usable);
+                view::Label { vpls: Some(pw.vpls.clone()), peer: Some(pw.peer), ..base }
+            }
+            Binding::Receive(from) => {
+                let root = self.store.tree(&from.tree)?.root?;
+                let usable = self.usable_receive(from).map(drop);
+                let base = view(Some(root), from.label?, LabelAction::Vpls, usable);
+                view::Label { vpls: Some(from.vpls.clone()), peer: Some(from.sender), ..base }
+            }
+            _ => return None,
+        })
+    }
+
+    pub fn drops(&self, counters: &Counters) -> Vec<view::Drop> {
+        let mut views = Vec::new();
+        for (port, _) in self.interfaces() {
+            let counted = self.port_id(port).and_then(|id| counters.ports.get(&id));
+            let drops = counted.into_iter().flat_map(|counted| &counted.drops);
+            views.extend(drops.filter(|(_, frames)| **frames > 0).map(|(&reason, &frames)| {
+                let description = reason.description().into();
+                view::Drop { port: port.clone(), reason, description, frames }
+            }));
+        }
+        views
+    }
+
+    /// Addresses of a service or member that is gone are left out.
+    pub fn macs(&self, learned: &[LearnedMac]) -> Vec<view::Mac> {
+        let view = |&LearnedMac { vsi, mac, member, age }| {
+            let (vpls, member) = (self.vsi_name(vsi)?.clone(), self.member_name(member)?);
+            Some(view::Mac { vpls, mac, member, age })
+        };
+        let mut views: Vec<_> = learned.iter().filter_map(view).collect();
+        views.sort_unstable_by(|a, b| (&a.vpls, a.mac).cmp(&(&b.vpls, b.mac)));
+        views
+    }
+
+    fn services(&self) -> impl Iterator<Item = Service<'_>> {
+        self.store.all().filter_map(|binding| match binding {
+            Binding::Vpls(vpls) => self.service(&vpls.name),
+            _ => None,
+        })
+    }
+
+    fn uncontested(&self, ingress: Ingress) -> Result<(), Down> {
+        if self.tables.is_contested(ingress) { Err(Down::Contested) } else { Ok(()) }
+    }
+
+    /// The meter of the label that brings a service's frames in from a tree.
+    fn receive_meter(&self, from: &TreeReceive) -> Result<Meter, Down> {
+        let (tree, _) = self.usable_receive(from)?;
+        let label = from.label.or(tree.in_label).ok_or_else(|| Down::Root(from.tree.clone()))?;
+        let (ingress, meter) = way_in(from.label.and(tree.root), label);
+        self.uncontested(ingress).map(|()| meter)
+    }
+
+    fn received(&self, from: &TreeReceive, counters: &Counters) -> view::Received {
+        let meter = self.receive_meter(from);
+        let traffic = sum(counters, meter.clone());
+        let (state, reason) = status(meter);
+        let TreeReceive { vpls, tree, label, sender, .. } = from.clone();
+        view::Received { vpls, tree, label, sender, state, reason, traffic }
+    }
+}
+
+fn way_in(context: Option<Ipv4Addr>, label: Label) -> (Ingress, Meter) {
+    match context.map(|root| ContextLabel { root, label }) {
+        Some(label) => (Ingress::Context(label), Meter::ContextLabel(label)),
+        None => (Ingress::Label(label), Meter::Label(label)),
+    }
+}

@@ -1,0 +1,199 @@
+//! The table entries of one service.
+
+use std::collections::BTreeMap;
+
+use softpe_channel::{
+    CircuitKey, Command, ContextLabel, ETreeVlans, Entry, LabelAction, Member, NextHop, Output,
+    StormLimits, Tag, Untag, Vsi, VsiId,
+};
+use softpe_wire::mpls::StackEntry;
+use softpe_wire::{Label, Tpid, control_word, ethernet};
+
+use super::Model;
+use super::binding::{
+    Binding, Circuit, Hop, Name, Pseudowire, PwMode, TreeReceive, TreeSend, Vpls,
+};
+use super::flood::TreeMember;
+use super::key::Part;
+use super::notice::{Condition, Fact, Subject};
+use super::tables::Yield;
+use super::usable::Down;
+
+/// A service's bindings, each kind in the order of its keys.
+pub(super) struct Service<'a> {
+    pub model: &'a Model,
+    pub id: VsiId,
+    pub vpls: &'a Vpls,
+    pub circuits: Vec<&'a Circuit>,
+    pub pseudowires: Vec<&'a Pseudowire>,
+    pub sends: Vec<&'a TreeSend>,
+    pub receives: Vec<&'a TreeReceive>,
+}
+
+impl Model {
+    pub(super) fn service<'a>(&'a self, name: &'a Name) -> Option<Service<'a>> {
+        let (id, vpls) = (self.vsi_id(name)?, self.store.vpls(name)?);
+        let (circuits, pseudowires, sends, receives) = Default::default();
+        let mut service = Service { model: self, id, vpls, circuits, pseudowires, sends, receives };
+        for part in self.store.parts(name, Part::Vpls) {
+            match part {
+                Binding::Circuit(ac) => service.circuits.push(ac),
+                Binding::Pseudowire(pw) => service.pseudowires.push(pw),
+                Binding::Send(send) => service.sends.push(send),
+                Binding::Receive(from) => service.receives.push(from),
+                _ => {}
+            }
+        }
+        Some(service)
+    }
+}
+
+impl Pseudowire {
+    /// The tag to put on and the one to take off (RFC 4448 section 4.4.1, RFC 7796 section 5.3).
+    pub(super) fn tagging(&self, vpls: &Vpls) -> Result<(Option<Tag>, Untag), Down> {
+        Ok(match self.mode {
+            PwMode::Raw => (None, Untag::Nothing),
+            PwMode::Tagged { vlan } => {
+                let tag = vlan.map_or(Tag::Preserved, |vlan| Tag::Vlan(Tpid::Dot1Q, vlan));
+                (Some(tag), Untag::AnyVlan)
+            }
+            PwMode::ETree { peer_vlans } => {
+                let own = vpls.e_tree.ok_or_else(|| Down::NotETree(vpls.name.clone()))?;
+                let peer = peer_vlans.unwrap_or(own);
+                // A peer that maps too sends our VLANs. They are taken where that is unambiguous.
+                let ids = |pair: ETreeVlans| [pair.root_vlan, pair.leaf_vlan];
+                let overlap = ids(own).iter().any(|vlan| ids(peer).contains(vlan));
+                (Some(Tag::ETree(peer)), Untag::ETree(peer, if overlap { peer } else { own }))
+            }
+        })
+    }
+}
+
+impl Service<'_> {
+    pub fn yielded(&self) -> Yield {
+        let mut out = Yield::default();
+        self.circuits.iter().for_each(|ac| self.circuit(ac, &mut out));
+        self.pseudowires.iter().for_each(|pw| self.pseudowire(pw, &mut out));
+        for from in self.receives.iter().filter(|from| from.label.is_some()) {
+            if let Ok((tree, entry)) = self.model.usable_receive(from)
+                && let (Some(root), Some(label)) = (tree.root, from.label)
+            {
+                out.entries.push(Command::ContextLabel(ContextLabel { root, label }, Some(entry)));
+            }
+        }
+        let flood = self.flooding();
+        for (id, tree) in flood.trees {
+            out.entries.push(Command::Member(id, Some(self.tree_member(tree))));
+        }
+        for (stream, (_, members)) in flood.streams {
+            out.entries.push(Command::Stream(self.id, stream, Some(members)));
+        }
+        let (edge, broadcast, unknown_unicast) = (flood.edge, flood.broadcast, flood.unknown);
+        let vsi = Vsi { policy: self.vpls.policy, edge, broadcast, unknown_unicast };
+        out.entries.push(Command::Vsi(self.id, Some(vsi)));
+        out.facts.extend(self.small_mtus());
+        out
+    }
+
+    pub fn circuit_key(&self, ac: &Circuit) -> Option<CircuitKey> {
+        let port = self.model.port_id(&ac.interface)?;
+        self.model.is_access(&ac.interface).then_some(CircuitKey { port, vlan: ac.vlan })
+    }
+
+    fn circuit(&self, ac: &Circuit, out: &mut Yield) {
+        let (vsi, id, leaf) = (self.id, self.model.store.member(ac), ac.leaf);
+        let output =
+            self.model.usable_circuit(ac).map(|(port, mtu)| Output::Ethernet { port, mtu });
+        let member = Member {
+            vsi,
+            mesh: false,
+            leaves_only: leaf,
+            storm: ac.storm_control,
+            tag: ac.vlan.map(|vlan| Tag::Vlan(ac.tpid, vlan)),
+            outputs: output.map_or(vec![], |output| vec![output]),
+        };
+        out.entries.push(Command::Member(id, Some(member)));
+        let untag = if ac.vlan.is_some() { Untag::AnyVlan } else { Untag::Nothing };
+        let entry = Entry { vsi, member: id, flow_label: false, control_word: false, untag, leaf };
+        out.entries.extend(self.circuit_key(ac).map(|key| Command::Circuit(key, Some(entry))));
+    }
+
+    fn pseudowire(&self, pw: &Pseudowire, out: &mut Yield) {
+        let (vsi, id) = (self.id, self.model.store.member(pw));
+        let Pseudowire { flow_label, control_word, .. } = *pw;
+        let usable = self.model.usable_pseudowire(self.vpls, pw);
+        out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
+        let output = usable.map(|(hop, outer)| {
+            let labels = outer.into_iter().chain([pw.out_label]).collect();
+            Output::Mpls { hop, labels, flow_label, control_word }
+        });
+        let tagging = pw.tagging(self.vpls).ok();
+        let member = Member {
+            vsi,
+            mesh: !pw.spoke,
+            leaves_only: pw.peer_leaf_only,
+            storm: StormLimits::default(),
+            tag: tagging.and_then(|(tag, _)| tag),
+            outputs: output.map_or(vec![], |output| vec![output]),
+        };
+        out.entries.push(Command::Member(id, Some(member)));
+        if let Some((_, untag)) = tagging {
+            let entry = Entry { vsi, member: id, flow_label, control_word, untag, leaf: false };
+            out.entries.push(Command::Label(pw.in_label, Some(LabelAction::Enter(entry))));
+        }
+    }
+
+    fn tree_member(&self, tree: TreeMember) -> Member {
+        let TreeMember { label, control_word, branches, leaves_only } = tree;
+        let output = |(hop, outer): (NextHop, Label)| {
+            let labels = [outer].into_iter().chain(label).collect();
+            Output::Mpls { hop, labels, flow_label: false, control_word }
+        };
+        Member {
+            vsi: self.id,
+            mesh: true,
+            leaves_only: leaves_only == Some(true),
+            storm: StormLimits::default(),
+            tag: self.vpls.e_tree.map(Tag::ETree),
+            outputs: branches.into_iter().flatten().map(output).collect(),
+        }
+    }
+
+    /// The core MTU for the service's longest frame without customer tags.
+    fn mtu_needed(&self, labels: usize, control_word: bool, tag: bool) -> u32 {
+        let overhead = labels * StackEntry::LEN
+            + usize::from(control_word) * control_word::LEN
+            + usize::from(tag) * ethernet::TAG_LEN;
+        u32::from(self.vpls.policy.mtu) + (ethernet::HEADER_LEN + overhead) as u32
+    }
+
+    pub fn pseudowire_mtu(&self, pw: &Pseudowire, lsp: &Hop) -> u32 {
+        let labels = usize::from(lsp.pushed().is_some()) + 1 + usize::from(pw.flow_label);
+        self.mtu_needed(labels, pw.control_word, pw.mode != PwMode::Raw)
+    }
+
+    /// One fact for each interface that is too small, with the most that is needed there.
+    fn small_mtus(&self) -> Vec<Fact> {
+        let mut needs = BTreeMap::<&Name, u32>::new();
+        let mut need = |interface, mtu: u32| {
+            needs.entry(interface).and_modify(|most| *most = mtu.max(*most)).or_insert(mtu);
+        };
+        for pw in &self.pseudowires {
+            if let Some(lsp) = self.model.lsp(pw.peer) {
+                need(&lsp.interface, self.pseudowire_mtu(pw, lsp));
+            }
+        }
+        for send in &self.sends {
+            let Ok(tree) = self.model.rooted_tree(send) else { continue };
+            let labels = 1 + usize::from(send.label.is_some());
+            let mtu = self.mtu_needed(labels, tree.control_word, self.vpls.e_tree.is_some());
+            tree.branches.iter().for_each(|branch| need(&branch.interface, mtu));
+        }
+        let small = needs.into_iter().filter_map(|(interface, needed)| {
+            let mtu = self.model.links.get(interface)?.mtu;
+            let condition = Condition::SmallMtu { interface: interface.clone(), mtu, needed };
+            (mtu < needed).then(|| Fact(Subject::Vpls(self.vpls.name.clone()), condition))
+        });
+        small.collect()
+    }
+}

@@ -1,0 +1,44 @@
+//! The labels of transit LSPs and of trees.
+
+use softpe_channel::{Branch, Command, Delivery, LabelAction};
+use softpe_wire::Label;
+
+use super::Model;
+use super::binding::{Binding, Name, Tree};
+use super::key::Key;
+use super::notice::{Fact, Subject};
+use super::tables::Yield;
+
+impl Model {
+    pub(super) fn transit_yield(&self, label: Label) -> Option<Yield> {
+        let Binding::Transit(transit) = self.store.get(&Key::Transit(label))? else { return None };
+        let mut facts = Vec::new();
+        let action = transit.hop.as_ref().map_or(LabelAction::Terminate, |hop| {
+            let usable = self.usable_hop(hop);
+            facts.push(Fact::state(Subject::Transit(label), &usable));
+            LabelAction::Forward(Branch { hop: usable.ok(), label: hop.label })
+        });
+        Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
+    }
+
+    pub(super) fn tree_yield(&self, name: &Name) -> Option<Yield> {
+        let tree = self.store.tree(name)?;
+        let mut facts = vec![Fact::state(Subject::Tree(name.clone()), &self.usable_tree(tree))];
+        let Some(label) = tree.in_label else { return Some(Yield { entries: vec![], facts }) };
+        let mut branches = Vec::new();
+        for branch in &tree.branches {
+            let usable = self.usable_branch(branch);
+            facts.push(Fact::state(Subject::Branch(name.clone(), branch.next_hop), &usable));
+            branches.push(Branch { hop: usable.ok(), label: branch.label });
+        }
+        let action = LabelAction::Tree { branches, delivery: self.delivery(tree) };
+        Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
+    }
+
+    fn delivery(&self, tree: &Tree) -> Option<Delivery> {
+        match self.sole_receive(tree) {
+            Some(from) => self.usable_receive(from).ok().map(|(_, entry)| Delivery::Enter(entry)),
+            None => Some(Delivery::Context { root: tree.root?, control_word: tree.control_word }),
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! What the dataplane has been told, and the commands that bring it up to date.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashMap;
+use softpe_channel::{CircuitKey, Command, ContextLabel, MemberId, PortId, Stream, VsiId};
+use softpe_wire::Label;
+
+use super::Commit;
+use super::graph::Unit;
+use super::notice::{Fact, Notice, Subject};
+use super::usable::Down;
+
+/// What a unit comes to.
+#[derive(Default)]
+pub(super) struct Yield {
+    /// Commands that set entries. They are kept in the order of their slots.
+    pub entries: Vec<Command>,
+    pub facts: Vec<Fact>,
+}
+
+/// The place of an entry. Each refers only to slots of the kinds above it, but for flood lists.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Slot {
+    Port(PortId),
+    Vsi(VsiId),
+    Member(MemberId),
+    Stream(VsiId, Stream),
+    Ingress(Ingress),
+}
+
+/// A way in. Its name is not an id that the model chose, so several units may claim it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Ingress {
+    Circuit(CircuitKey),
+    Label(Label),
+    Context(ContextLabel),
+}
+
+impl Slot {
+    pub fn of(command: &Command) -> Self {
+        match *command {
+            Command::Port(port, _) => Self::Port(port),
+            Command::Vsi(vsi, _) => Self::Vsi(vsi),
+            Command::Member(member, _) | Command::Flush(member) => Self::Member(member),
+            Command::Stream(vsi, stream, _) => Self::Stream(vsi, stream),
+            Command::Circuit(key, _) => Self::Ingress(Ingress::Circuit(key)),
+            Command::Label(label, _) => Self::Ingress(Ingress::Label(label)),
+            Command::ContextLabel(label, _) => Self::Ingress(Ingress::Context(label)),
+        }
+    }
+
+    pub fn removal(self) -> Command {
+        match self {
+            Self::Port(port) => Command::Port(port, None),
+            Self::Vsi(vsi) => Command::Vsi(vsi, None),
+            Self::Member(member) => Command::Member(member, None),
+            Self::Stream(vsi, stream) => Command::Stream(vsi, stream, None),
+            Self::Ingress(Ingress::Circuit(key)) => Command::Circuit(key, None),
+            Self::Ingress(Ingress::Label(label)) => Command::Label(label, None),
+            Self::Ingress(Ingress::Context(label)) => Command::ContextLabel(label, None),
+        }
+    }
+}
+
+/// The entries for one slot, out of a sorted list.
+fn at(entries: &[Command], slot: Slot) -> &[Command] {
+    let rest = &entries[entries.partition_point(|entry| Slot::of(entry) < slot)..];
+    &rest[..rest.iter().take_while(|entry| Slot::of(entry) == slot).count()]
+}
+
+/// Who has a way in. One that is claimed twice leads nowhere, so that it cannot lead to the wrong
+/// customer.
+#[derive(Clone, PartialEq)]
+enum Holder {
+    Nobody,
+    One(Box<(Unit, Command)>),
+    Several,
+}
+
+#[derive(Default)]
+pub(super) struct Tables {
+    units: HashMap<Unit, Yield>,
+    claims: BTreeMap<Ingress, Vec<Unit>>,
+}
+
+/// The changes of one commit.
+#[derive(Default)]
+pub(super) struct Delta {
+    removed: Vec<Slot>,
+    set: Vec<Command>,
+    /// The ways in that were touched, as they were before.
+    before: BTreeMap<Ingress, Holder>,
+    pub flush: BTreeSet<MemberId>,
+    notices: Vec<Notice>,
+}
+
+impl Tables {
+    pub fn replace(&mut self, unit: Unit, mut new: Yield, delta: &mut Delta) {
+        new.entries.sort_by_cached_key(Slot::of);
+        new.entries.dedup();
+        new.entries.shrink_to_fit();
+        new.facts.shrink_to_fit();
+        let none = Yield::default();
+        let old = self.units.get(&unit).unwrap_or(&none);
+        delta.notices.extend(Notice::between(&old.facts, &new.facts));
+        let slots: BTreeSet<_> = old.entries.iter().chain(&new.entries).map(Slot::of).collect();
+        for slot in slots {
+            match (slot, at(&old.entries, slot), at(&new.entries, slot)) {
+                (_, old, new) if old == new => {}
+                (Slot::Ingress(ingress), _, new) => {
+                    delta.before.entry(ingress).or_insert_with(|| self.holder(ingress));
+                    let claims = self.claims.entry(ingress).or_default();
+                    claims.retain(|claimant| *claimant != unit);
+                    claims.reserve_exact(new.len());
+                    claims.extend(new.iter().map(|_| unit.clone()));
+                    if claims.is_empty() {
+                        self.claims.remove(&ingress);
+                    }
+                }
+                (_, _, []) => delta.removed.push(slot),
+                (_, old, new) => {
+                    if let [Command::Member(id, Some(old))] = old
+                        && let [Command::Member(_, Some(new))] = new
+                        && (old.mesh, old.leaves_only) != (new.mesh, new.leaves_only)
+                    {
+                        delta.flush.insert(*id);
+                    }
+                    delta.set.extend_from_slice(new);
+                }
+            }
+        }
+        if new.entries.is_empty() && new.facts.is_empty() {
+            self.units.remove(&unit);
+        } else {
+            self.units.insert(unit, new);
+        }
+    }
+
+    /// Removals come first, what refers before what it refers to. Flushes come last.
+    pub fn finish(&self, delta: Delta, commit: &mut Commit) {
+        let Delta { mut removed, mut set, before, flush, mut notices } = delta;
+        for (ingress, before) in before {
+            let after = self.holder(ingress);
+            match (&before, &after) {
+                _ if before == after => continue,
+                (Holder::One(old), Holder::One(new)) if old.0 == new.0 => {}
+                // Also when it passes to another unit, so that it counts from zero.
+                (Holder::One(_), _) => removed.push(Slot::Ingress(ingress)),
+                _ => {}
+            }
+            let contested = |root, label| {
+                let usable: Result<(), _> = Err(Down::Contested);
+                Notice::new(Fact::state(Subject::Label(root, label), &usable))
+            };
+            match (after, ingress) {
+                (Holder::One(holder), _) => set.push(holder.1),
+                (Holder::Several, Ingress::Label(label)) => notices.push(contested(None, label)),
+                (Holder::Several, Ingress::Context(ContextLabel { root, label })) => {
+                    notices.push(contested(Some(root), label));
+                }
+                _ => {}
+            }
+        }
+        removed.sort_unstable();
+        set.sort_by_cached_key(Slot::of);
+        set.splice(..0, removed.into_iter().rev().map(Slot::removal));
+        set.extend(flush.into_iter().map(Command::Flush));
+        (commit.commands, commit.notices) = (set, notices);
+    }
+
+    pub fn is_contested(&self, ingress: Ingress) -> bool {
+        self.claims.get(&ingress).is_some_and(|claims| claims.len() > 1)
+    }
+
+    fn holder(&self, ingress: Ingress) -> Holder {
+        match self.claims.get(&ingress).map(Vec::as_slice) {
+            None => Holder::Nobody,
+            Some([unit]) => {
+                let entry = at(&self.units[unit].entries, Slot::Ingress(ingress))[0].clone();
+                Holder::One(Box::new((unit.clone(), entry)))
+            }
+            Some(_) => Holder::Several,
+        }
+    }
+}
