@@ -16,6 +16,8 @@ mod service;
 mod store;
 mod switching;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod usable;
 pub mod view;
 
