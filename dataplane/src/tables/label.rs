@@ -1,0 +1,96 @@
+//! The per-platform label space.
+
+use std::io;
+use std::net::Ipv4Addr;
+
+use softpe_channel::{Delivery, Entry, LabelAction};
+use softpe_ports::Pages;
+use softpe_wire::Label;
+
+use super::Swap;
+use crate::stats::MeterId;
+
+#[derive(Debug, Default)]
+#[repr(align(64))]
+pub struct LabelEntry {
+    pub meter: MeterId,
+    /// Where the packet goes on to, whatever is done with it here.
+    pub branches: Box<[Swap]>,
+    pub local: Local,
+}
+
+/// What is done with a packet at this router.
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(u8)]
+pub enum Local {
+    #[default]
+    Unknown,
+    /// The packet only passes through.
+    Nothing,
+    Pop,
+    Enter(Entry),
+    Context {
+        root: Ipv4Addr,
+        control_word: bool,
+    },
+}
+
+impl LabelEntry {
+    pub fn new(action: &LabelAction, meter: MeterId) -> Self {
+        let (branches, local) = match action {
+            LabelAction::Forward(branch) => (std::slice::from_ref(branch), Local::Nothing),
+            LabelAction::Terminate => (&[][..], Local::Pop),
+            LabelAction::Enter(entry) => (&[][..], Local::Enter(*entry)),
+            LabelAction::Tree { branches, delivery } => (
+                &branches[..],
+                match *delivery {
+                    None => Local::Nothing,
+                    Some(Delivery::Enter(entry)) => Local::Enter(entry),
+                    Some(Delivery::Context { root, control_word }) => {
+                        Local::Context { root, control_word }
+                    }
+                },
+            ),
+        };
+        Self { meter, branches: branches.iter().map(Swap::from).collect(), local }
+    }
+}
+
+pub struct LabelSpace {
+    /// By label. Entry 0 stands for every label that is not bound.
+    index: Pages<u32>,
+    entries: Vec<LabelEntry>,
+    free: Vec<u32>,
+}
+
+impl LabelSpace {
+    pub fn new() -> io::Result<Self> {
+        let index = Pages::sparse(Label::MAX.get() as usize + 1)?;
+        let mut space = Self { index, entries: vec![LabelEntry::default()], free: Vec::new() };
+        // Explicit null may be anywhere in the stack (RFC 4182).
+        for label in [Label::IPV4_EXPLICIT_NULL, Label::IPV6_EXPLICIT_NULL] {
+            space.set(label, Some(LabelEntry { local: Local::Pop, ..LabelEntry::default() }));
+        }
+        Ok(space)
+    }
+
+    #[inline(always)]
+    pub fn get(&self, label: Label) -> &LabelEntry {
+        &self.entries[self.index[label.get() as usize] as usize]
+    }
+
+    pub fn set(&mut self, label: Label, entry: Option<LabelEntry>) {
+        let slot = &mut self.index[label.get() as usize];
+        if *slot != 0 {
+            self.entries[*slot as usize] = LabelEntry::default();
+            self.free.push(std::mem::take(slot));
+        }
+        if let Some(entry) = entry {
+            *slot = self.free.pop().unwrap_or_else(|| {
+                self.entries.push(LabelEntry::default());
+                self.entries.len() as u32 - 1
+            });
+            self.entries[*slot as usize] = entry;
+        }
+    }
+}

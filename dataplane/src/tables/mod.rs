@@ -1,0 +1,197 @@
+//! The forwarding tables: commands, compiled into the form that the engine reads.
+
+mod exit;
+mod label;
+mod member;
+mod stream;
+
+use std::hash::Hash;
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use softpe_channel::{
+    Captured, Command, Entry, Id, L2Control, MemberId, Policy, PortId, PortRole, Tap, Trace,
+    TraceFilter, VsiId,
+};
+use softpe_wire::Label;
+
+pub use self::exit::{Exit, Swap};
+use self::label::LabelSpace;
+pub use self::label::{LabelEntry, Local};
+pub use self::member::MemberEntry;
+use self::stream::{StreamEntry, Streams};
+use crate::mac::Owner;
+use crate::stats::MeterId;
+
+/// A way into a VSI.
+#[derive(Debug, Clone, Copy)]
+pub struct Ingress {
+    pub entry: Entry,
+    pub meter: MeterId,
+}
+
+#[derive(Default)]
+pub struct PortEntry {
+    pub role: Option<PortRole>,
+    pub whole: Option<Ingress>,
+    pub by_vlan: HashMap<u16, Ingress>,
+}
+
+#[derive(Debug)]
+#[repr(align(64))]
+pub struct VsiEntry {
+    pub policy: Policy,
+    /// How many selective entries it has.
+    pub streams: u32,
+    /// The edge, the broadcast list and the unknown unicast list, one after another.
+    lists: Box<[MemberId]>,
+    edge_end: u32,
+    broadcast_end: u32,
+}
+
+impl Default for VsiEntry {
+    fn default() -> Self {
+        let policy = Policy { mtu: 0, mac_limit: 0, mac_age: 0, l2_control: L2Control::Drop };
+        Self { policy, streams: 0, lists: Box::default(), edge_end: 0, broadcast_end: 0 }
+    }
+}
+
+impl VsiEntry {
+    #[inline(always)]
+    pub fn edge(&self) -> &[MemberId] {
+        &self.lists[..self.edge_end as usize]
+    }
+
+    #[inline(always)]
+    pub fn broadcast(&self) -> &[MemberId] {
+        &self.lists[self.edge_end as usize..self.broadcast_end as usize]
+    }
+
+    #[inline(always)]
+    pub fn unknown_unicast(&self) -> &[MemberId] {
+        &self.lists[self.broadcast_end as usize..]
+    }
+}
+
+pub struct Tables {
+    pub ports: Vec<PortEntry>,
+    pub vsis: Vec<VsiEntry>,
+    pub members: Vec<MemberEntry>,
+    pub labels: LabelSpace,
+    contexts: HashMap<u64, Ingress>,
+    pub streams: Streams,
+    pub traces: Vec<(TraceFilter, Arc<Tap<Trace>>)>,
+    pub captures: Vec<(PortId, Arc<Tap<Captured>>)>,
+}
+
+impl Tables {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            ports: (0..PortId::LIMIT).map(|_| PortEntry::default()).collect(),
+            vsis: Vec::new(),
+            members: Vec::new(),
+            labels: LabelSpace::new()?,
+            contexts: HashMap::new(),
+            streams: Streams::default(),
+            traces: Vec::new(),
+            captures: Vec::new(),
+        })
+    }
+
+    /// A label in the space of one root (RFC 5331 section 7).
+    #[inline(always)]
+    pub fn context(&self, root: Ipv4Addr, label: Label) -> Option<&Ingress> {
+        self.contexts.get(&context_key(root, label))
+    }
+
+    /// The member that an address was learned against, unless it has been flushed since.
+    #[inline(always)]
+    pub fn owner(&self, owner: Owner) -> Option<&MemberEntry> {
+        self.members.get(owner.index()).filter(|member| member.owner == owner)
+    }
+
+    /// Says whether any addresses were flushed.
+    pub fn apply(&mut self, command: &Command, meter: MeterId) -> bool {
+        let ingress = |entry: &Option<Entry>| entry.map(|entry| Ingress { entry, meter });
+        match command {
+            Command::Port(port, role) => self.ports[port.index()].role = *role,
+            Command::Vsi(id, vsi) => {
+                let entry = self.vsi(*id);
+                let new = vsi.as_ref().map_or_else(VsiEntry::default, |vsi| VsiEntry {
+                    policy: vsi.policy,
+                    streams: 0,
+                    lists: [&vsi.edge[..], &vsi.broadcast, &vsi.unknown_unicast].concat().into(),
+                    edge_end: vsi.edge.len() as u32,
+                    broadcast_end: (vsi.edge.len() + vsi.broadcast.len()) as u32,
+                });
+                *entry = VsiEntry { streams: entry.streams, ..new };
+            }
+            Command::Member(id, member) => {
+                let entry = self.member(*id);
+                let mut new = match member {
+                    Some(member) => MemberEntry::new(entry.owner, member, meter),
+                    None => MemberEntry::vacant(entry.owner),
+                };
+                let flush = entry.up && (!new.up || new.vsi != entry.vsi);
+                if flush {
+                    new.owner = new.owner.next_generation();
+                }
+                *entry = new;
+                return flush;
+            }
+            Command::Circuit(key, entry) => {
+                let port = &mut self.ports[key.port.index()];
+                match key.vlan {
+                    None => port.whole = ingress(entry),
+                    Some(vlan) => drop(set(&mut port.by_vlan, vlan.get(), ingress(entry))),
+                }
+            }
+            Command::Label(label, _) if label.is_reserved() => {}
+            Command::Label(label, action) => {
+                self.labels
+                    .set(*label, action.as_ref().map(|action| LabelEntry::new(action, meter)));
+            }
+            Command::ContextLabel(key, entry) => {
+                set(&mut self.contexts, context_key(key.root, key.label), ingress(entry));
+            }
+            Command::Stream(vsi, stream, members) => {
+                let entry = members.as_deref().map(|to| StreamEntry { meter, members: to.into() });
+                let had = self.streams.set(*vsi, *stream, entry);
+                let count = &mut self.vsi(*vsi).streams;
+                *count = *count + u32::from(members.is_some()) - u32::from(had);
+            }
+            Command::Flush(id) => {
+                let entry = self.member(*id);
+                entry.owner = entry.owner.next_generation();
+                return true;
+            }
+        }
+        false
+    }
+
+    fn vsi(&mut self, id: VsiId) -> &mut VsiEntry {
+        self.vsis.resize_with(self.vsis.len().max(id.index() + 1), VsiEntry::default);
+        &mut self.vsis[id.index()]
+    }
+
+    fn member(&mut self, id: MemberId) -> &mut MemberEntry {
+        let new = self.members.len()..=id.index();
+        self.members.extend(new.map(|index| MemberEntry::vacant(Owner::first(index))));
+        &mut self.members[id.index()]
+    }
+}
+
+#[inline(always)]
+fn context_key(root: Ipv4Addr, label: Label) -> u64 {
+    u64::from(u32::from_ne_bytes(root.octets())) << 32 | u64::from(label.get())
+}
+
+/// Says whether the key had a value before.
+fn set<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, value: Option<V>) -> bool {
+    match value {
+        Some(value) => map.insert(key, value).is_some(),
+        None => map.remove(&key).is_some(),
+    }
+}
