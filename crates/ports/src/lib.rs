@@ -5,8 +5,23 @@
 
 #![allow(unsafe_code)]
 
+mod bpf;
+mod endpoint;
+mod finish;
+mod host;
 mod memory;
+mod open;
+mod packet;
 mod pool;
+mod probe;
+mod sockets;
+mod sys;
+mod xsk;
 
+pub use endpoint::Endpoint;
 pub use memory::{Pages, prefetch};
+pub use open::{OpenError, Opener, Port};
 pub use pool::{Frame, Pool};
+pub use probe::probe;
+pub use sockets::Sockets;
+pub use sys::{Doorbell, allowed_cpus, pin_to};

@@ -49,7 +49,7 @@ impl Pool {
     /// A pool of `buffers` ordinary buffers, and a jumbo one for every 32 of them.
     pub fn new(buffers: usize) -> io::Result<Self> {
         let (jumbo_start, jumbo) = (buffers * CHUNK, JUMBO_CHUNKS * CHUNK);
-        let size = (jumbo_start + buffers / 32 * jumbo).next_multiple_of(1 << 16);
+        let size = Self::size_for(buffers);
         u32::try_from(size).map_err(|_| io::ErrorKind::OutOfMemory)?;
         let region = Arc::new(Pages::dense(size)?);
         let starts = |first: usize, count: usize, step: usize| {
@@ -63,6 +63,11 @@ impl Pool {
             free: starts(0, buffers, CHUNK),
             free_jumbo: starts(jumbo_start, buffers / 32, jumbo),
         })
+    }
+
+    /// The bytes that a pool of `buffers` takes.
+    pub(crate) fn size_for(buffers: usize) -> usize {
+        ((buffers + buffers / 32 * JUMBO_CHUNKS) * CHUNK).next_multiple_of(1 << 16)
     }
 
     /// A buffer for a frame of `len` bytes. It holds whatever was last in it.
@@ -87,6 +92,20 @@ impl Pool {
 
     pub fn available(&self) -> usize {
         self.free.len() + self.free_jumbo.len()
+    }
+
+    /// How many ordinary buffers there are, free or not.
+    pub(crate) fn buffers(&self) -> usize {
+        self.jumbo_start as usize / CHUNK
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_jumbo(&self, at: u32) -> bool {
+        at >= self.jumbo_start
+    }
+
+    pub(crate) fn region(&self) -> Arc<Pages<u8>> {
+        self.region.clone()
     }
 
     /// The whole region. Buffers that are on a ring are the kernel's, and must be left alone.

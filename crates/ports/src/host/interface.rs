@@ -1,0 +1,109 @@
+//! A handle on one network interface that follows it through renaming.
+
+use std::os::fd::AsRawFd;
+use std::{io, mem};
+
+use socket2::Socket;
+use softpe_channel::PortRole;
+use softpe_wire::array_at;
+
+use super::netlink;
+use crate::packet;
+use crate::sys::{check, set_option};
+
+const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+const IFLA_XDP: u16 = 43;
+const IFLA_XDP_PROG_ID: u16 = 4;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Queues {
+    pub receive: u32,
+    pub transmit: u32,
+}
+
+pub struct Interface {
+    pub index: u32,
+    /// Bound to the interface, and receives nothing.
+    socket: Socket,
+}
+
+impl Interface {
+    pub fn open(index: u32) -> io::Result<Self> {
+        let socket = packet::socket()?;
+        packet::bind(&socket, index, 0)?;
+        Ok(Self { index, socket })
+    }
+
+    /// Whether it has left the namespace since it was opened, even if its index is in use again.
+    pub fn is_gone(&self) -> bool {
+        // SAFETY: zeros are a valid `sockaddr_ll`, and the call writes no more than one.
+        unsafe {
+            let mut address: libc::sockaddr_ll = mem::zeroed();
+            let mut len = size_of_val(&address) as _;
+            libc::getsockname(self.socket.as_raw_fd(), (&raw mut address).cast(), &mut len);
+            address.sll_ifindex != self.index as i32
+        }
+    }
+
+    /// Runs the ethtool command that is the first of `words`, which also take the answer.
+    ///
+    /// # Safety
+    ///
+    /// `words` is as long as what that command reads and writes.
+    pub(super) unsafe fn ethtool(&self, words: &mut [u32]) -> io::Result<()> {
+        let fd = self.socket.as_raw_fd();
+        // SAFETY: zeros are a valid `ifreq`, both calls take one, and the rest is the caller's.
+        unsafe {
+            let mut request: libc::ifreq = mem::zeroed();
+            request.ifr_ifru.ifru_ifindex = self.index as i32;
+            check(libc::ioctl(fd, libc::SIOCGIFNAME as _, &mut request))?;
+            request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
+            check(libc::ioctl(fd, libc::SIOCETHTOOL as _, &mut request)).map(drop)
+        }
+    }
+
+    /// Empty if the driver does not say.
+    pub fn driver(&self) -> String {
+        let mut info = [0; 49];
+        info[0] = ETHTOOL_GDRVINFO;
+        // SAFETY: `struct ethtool_drvinfo` is 49 words.
+        let _ = unsafe { self.ethtool(&mut info) };
+        text(&info[1..9])
+    }
+
+    /// A driver that does not say has one of each.
+    pub fn queues(&self) -> Queues {
+        let mut channels = [0; 9];
+        channels[0] = ETHTOOL_GCHANNELS;
+        // SAFETY: `struct ethtool_channels` is 9 words.
+        let _ = unsafe { self.ethtool(&mut channels) };
+        let [.., receive, transmit, _, combined] = channels;
+        Queues { receive: (receive + combined).max(1), transmit: (transmit + combined).max(1) }
+    }
+
+    /// Opens the interface's address filter as far as `role` needs, for as long as `self` lives.
+    pub fn listen(&self, role: PortRole) -> io::Result<()> {
+        let mr_type = match role {
+            PortRole::Access => libc::PACKET_MR_PROMISC,
+            PortRole::Core { .. } => libc::PACKET_MR_ALLMULTI,
+        } as u16;
+        let mr_ifindex = self.index as i32;
+        let membership = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+        set_option(&self.socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, membership)
+    }
+
+    /// The id of the XDP program that is attached.
+    pub fn xdp_program(&self) -> Option<u32> {
+        let header = [0, self.index, 0, 0];
+        let link = netlink::request(libc::RTM_GETLINK, 0, bytemuck::bytes_of(&header)).ok()?;
+        let xdp = netlink::find(link.get(size_of_val(&header)..)?, IFLA_XDP)?;
+        array_at(netlink::find(xdp, IFLA_XDP_PROG_ID)?, 0).map(u32::from_ne_bytes)
+    }
+}
+
+/// The string that `words` hold, up to its terminating zero.
+pub(super) fn text(words: &[u32]) -> String {
+    let bytes: &[u8] = bytemuck::cast_slice(words);
+    String::from_utf8_lossy(bytes.split(|byte| *byte == 0).next().unwrap_or_default()).into()
+}

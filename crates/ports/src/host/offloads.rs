@@ -1,0 +1,106 @@
+//! Turns off the receive offloads that would hide or merge frames.
+
+use std::io;
+use std::sync::Arc;
+
+use softpe_channel::PortRole;
+
+use super::interface::{Interface, text};
+
+const ETHTOOL_GSTRINGS: u32 = 0x1b;
+const ETHTOOL_GSSET_INFO: u32 = 0x37;
+const ETHTOOL_GFEATURES: u32 = 0x3a;
+const ETHTOOL_SFEATURES: u32 = 0x3b;
+const ETH_SS_FEATURES: u32 = 4;
+const WORDS_IN_NAME: usize = 8;
+
+/// Of the four words that describe each 32 features, the two that we read.
+const CHANGEABLE: usize = 0;
+const ACTIVE: usize = 2;
+
+const STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
+const FILTERING: [&str; 2] = ["rx-vlan-filter", "rx-vlan-stag-filter"];
+const MERGING_IN_HARDWARE: [&str; 2] = ["rx-lro", "rx-gro-hw"];
+
+/// Turns them on again when dropped.
+pub struct Offloads {
+    interface: Arc<Interface>,
+    /// The kernel's features in its own order, which differs between versions.
+    names: Vec<String>,
+    turned_off: Vec<usize>,
+}
+
+impl Offloads {
+    pub fn turn_off(interface: Arc<Interface>, role: PortRole) -> io::Result<Self> {
+        let mut unwanted = [STRIPPING, MERGING_IN_HARDWARE].concat();
+        if !matches!(role, PortRole::Core { vlan: None, .. }) {
+            unwanted.extend(FILTERING);
+        }
+        // GRO never merges MPLS, so the host keeps it for its own traffic on a core port.
+        if role == PortRole::Access {
+            unwanted.push("rx-gro");
+        }
+        let mut offloads = Self { names: names(&interface)?, interface, turned_off: Vec::new() };
+        let mut features = offloads.among(&unwanted, ACTIVE)?;
+        let changeable = offloads.among(&unwanted, CHANGEABLE)?;
+        features.retain(|feature| changeable.contains(feature));
+        offloads.set(&features, false)?;
+        offloads.turned_off = features;
+        Ok(offloads)
+    }
+
+    /// Whether the interface takes VLAN tags out of frames all the same.
+    pub fn strips_tags(&self) -> io::Result<bool> {
+        Ok(!self.among(&STRIPPING, ACTIVE)?.is_empty())
+    }
+
+    /// Those of the features called `names` that have `property`.
+    fn among(&self, names: &[&str], property: usize) -> io::Result<Vec<usize>> {
+        let blocks = self.names.len().div_ceil(32);
+        let mut words = vec![ETHTOOL_GFEATURES, blocks as u32];
+        words.resize(2 + 4 * blocks, 0);
+        // SAFETY: the kernel writes no more blocks than the second word says.
+        unsafe { self.interface.ethtool(&mut words) }?;
+        let has =
+            |feature: &usize| words[2 + feature / 32 * 4 + property] >> (feature % 32) & 1 == 1;
+        let named = |feature: &usize| names.contains(&self.names[*feature].as_str());
+        Ok((0..self.names.len()).filter(named).filter(has).collect())
+    }
+
+    fn set(&self, features: &[usize], on: bool) -> io::Result<()> {
+        if features.is_empty() {
+            return Ok(());
+        }
+        let blocks = self.names.len().div_ceil(32);
+        let mut words = vec![ETHTOOL_SFEATURES, blocks as u32];
+        words.resize(2 + 2 * blocks, 0);
+        for feature in features {
+            words[2 + feature / 32 * 2] |= 1 << (feature % 32);
+            words[3 + feature / 32 * 2] |= u32::from(on) << (feature % 32);
+        }
+        // SAFETY: the kernel reads a mask and a value for as many blocks as the second word says.
+        unsafe { self.interface.ethtool(&mut words) }
+    }
+}
+
+impl Drop for Offloads {
+    fn drop(&mut self) {
+        if !self.interface.is_gone()
+            && let Err(error) = self.set(&self.turned_off, true)
+        {
+            tracing::warn!(ifindex = self.interface.index, %error, "cannot turn offloads on again");
+        }
+    }
+}
+
+fn names(interface: &Interface) -> io::Result<Vec<String>> {
+    let [low, high]: [u32; 2] = bytemuck::cast(1u64 << ETH_SS_FEATURES);
+    let mut info = [ETHTOOL_GSSET_INFO, 0, low, high, 0];
+    // SAFETY: the kernel writes one count for the one set that is asked for.
+    unsafe { interface.ethtool(&mut info) }?;
+    let mut words = vec![ETHTOOL_GSTRINGS, ETH_SS_FEATURES, info[4]];
+    words.resize(3 + WORDS_IN_NAME * info[4] as usize, 0);
+    // SAFETY: there is room for that many names, and their number is fixed when Linux is built.
+    unsafe { interface.ethtool(&mut words) }?;
+    Ok(words[3..].chunks(WORDS_IN_NAME).map(text).collect())
+}

@@ -1,0 +1,303 @@
+//! Opens a port in the best mode that its interface allows.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use softpe_channel::{Io, Obstacle, PortInfo, PortMode, PortRole, PortSpec};
+use softpe_wire::ethernet::{HEADER_LEN, TAG_LEN};
+
+use crate::bpf::{SocketMap, Variant};
+use crate::endpoint::Sender;
+use crate::host::{Interface, Offloads, Queues, Silence};
+use crate::pool::CHUNK;
+use crate::probe::refusal;
+use crate::xsk::{Binding, Kind, Umem};
+use crate::{Endpoint, Pool, packet, probe};
+
+/// How long the kernel may take to free what a closed socket held.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum OpenError {
+    /// Try again in a few milliseconds.
+    #[error("the kernel has not yet freed the queue of a socket that was closed")]
+    Busy,
+    #[error(transparent)]
+    Blocked(#[from] Obstacle),
+}
+
+/// What has been done to an interface. Dropping it undoes all of that.
+pub struct Port {
+    info: PortInfo,
+    queues: Queues,
+    // These are undone in this order: a driver may refuse some offloads while it runs XDP.
+    _program: Option<OwnedFd>,
+    _offloads: Option<Offloads>,
+    _silence: Option<Silence>,
+    interface: Arc<Interface>,
+}
+
+impl Port {
+    pub fn info(&self) -> &PortInfo {
+        &self.info
+    }
+
+    /// Whether it must be opened again: its sockets have been unbound, or its queues have changed.
+    pub fn is_stale(&self) -> bool {
+        self.interface.is_gone() || self.interface.queues() != self.queues
+    }
+}
+
+/// Opens ports. It may block for tens of milliseconds, so it is not for a worker's thread.
+pub struct Opener {
+    io: Io,
+    /// What `io` resolves to on this host.
+    probed: Result<Io, Obstacle>,
+    busy_poll: bool,
+    /// One for each worker.
+    umems: Vec<Umem>,
+    /// By ifindex, the interfaces whose last attempt was [`OpenError::Busy`].
+    waiting: HashMap<u32, Attempt>,
+}
+
+#[derive(Clone, Copy)]
+struct Attempt {
+    since: Instant,
+    /// False once the driver has refused the program.
+    native: bool,
+}
+
+/// An interface that is being opened.
+struct Target<'a> {
+    spec: &'a PortSpec,
+    interface: Arc<Interface>,
+    driver: String,
+    queues: Queues,
+    finish: bool,
+}
+
+/// A mode's sockets, and what it had to do to the interface.
+struct Opened {
+    mode: PortMode,
+    endpoints: Vec<Endpoint>,
+    program: Option<OwnedFd>,
+    offloads: Option<Offloads>,
+}
+
+enum XdpError {
+    /// AF_PACKET may do instead.
+    Refused(Obstacle),
+    Final(OpenError),
+}
+
+impl Opener {
+    /// `io` is as configured, and there is a pool for each worker.
+    pub fn new(io: Io, busy_poll: bool, pools: &[&Pool]) -> Self {
+        let buffers = pools.first().map_or(0, |pool| pool.buffers());
+        let umems = pools.iter().map(|pool| Umem::new(pool.region())).collect();
+        let probed = probe(io, buffers, pools.len());
+        Self { io, probed, busy_poll, umems, waiting: HashMap::new() }
+    }
+
+    /// Returns an endpoint for each worker. The interface's earlier port must have been dropped.
+    pub fn open(&mut self, spec: &PortSpec) -> Result<(Port, Vec<Endpoint>), OpenError> {
+        let fresh = Attempt { since: Instant::now(), native: true };
+        let mut attempt = self.waiting.remove(&spec.ifindex).unwrap_or(fresh);
+        let io = self.probed.clone()?;
+        let target = Target::new(spec).map_err(|error| unusable(spec, &error))?;
+        let mut opened = None;
+        match (io == Io::AfXdp).then(|| self.open_xdp(&target, &mut attempt)) {
+            None => {}
+            Some(Ok(xdp)) => opened = Some(xdp),
+            Some(Err(XdpError::Refused(why))) if self.io == Io::Auto => {
+                tracing::warn!(interface = &*spec.interface, "using AF_PACKET: {}", why.cause);
+            }
+            Some(Err(XdpError::Refused(why))) => return Err(why.into()),
+            Some(Err(XdpError::Final(error))) => {
+                if error == OpenError::Busy {
+                    self.waiting.insert(spec.ifindex, attempt);
+                }
+                return Err(error);
+            }
+        }
+        let opened = opened.map_or_else(|| target.open_packet(self.umems.len() as u32), Ok);
+        let port = opened.and_then(|opened| target.into_port(opened));
+        Ok(port.map_err(|error| unusable(spec, &error))?)
+    }
+
+    /// Binds before it changes the interface, so that waiting for a queue disturbs nothing.
+    fn open_xdp(&mut self, target: &Target, attempt: &mut Attempt) -> Result<Opened, XdpError> {
+        let name = &target.spec.interface;
+        let failed =
+            |step: &str, error| XdpError::Refused(refusal(&format!("{step} {name}"), &error));
+        target.check_unowned()?;
+        let kind = target.kind(attempt.native);
+        let (map, endpoints) =
+            self.bind(target, &kind).map_err(|error| match error.raw_os_error() {
+                Some(libc::EBUSY | libc::ENOBUFS) if attempt.since.elapsed() < PATIENCE => {
+                    XdpError::Final(OpenError::Busy)
+                }
+                Some(libc::EBUSY) => blocked(
+                    format!("another AF_XDP socket is bound to a queue of {name}"),
+                    "stop the program that holds it",
+                ),
+                _ => failed("bind an AF_XDP socket to", error),
+            })?;
+
+        let offloads = Offloads::turn_off(target.interface.clone(), target.spec.role)
+            .map_err(|error| failed("turn off the offloads of", error))?;
+        if offloads.strips_tags().unwrap_or(false) {
+            let cause = format!("{name} always strips VLAN tags, which hides them from XDP");
+            return Err(XdpError::Refused(Obstacle::new(cause, "set io = \"af-packet\"")));
+        }
+
+        let mut queues = endpoints.iter().flat_map(|endpoint| &endpoint.queues);
+        let zero_copy = queues.any(|queue| queue.socket.zero_copy);
+        let mut program = target.attach(&map, &kind);
+        if program.is_err() && attempt.native {
+            target.check_unowned()?;
+            attempt.native = false;
+            let generic = target.kind(false);
+            if zero_copy || generic.multi_buffer != kind.multi_buffer {
+                // Generic XDP needs other sockets, which must wait for these to be freed.
+                return Err(XdpError::Final(OpenError::Busy));
+            }
+            program = target.attach(&map, &generic);
+        }
+        let program = program.map_err(|error| failed("attach an XDP program to", error))?;
+        let mode = match (attempt.native, zero_copy) {
+            (true, true) => PortMode::AfXdpZeroCopy,
+            (true, false) => PortMode::AfXdpCopy,
+            (false, _) => PortMode::AfXdpGeneric,
+        };
+        Ok(Opened { mode, endpoints, program: Some(program), offloads: Some(offloads) })
+    }
+
+    fn bind(&mut self, target: &Target, kind: &Kind) -> io::Result<(SocketMap, Vec<Endpoint>)> {
+        let (ifindex, workers, busy_poll) = (target.spec.ifindex, self.umems.len(), self.busy_poll);
+        let finish = target.finish.then_some(target.spec.mtu as usize);
+        let (map, mut endpoints) = (SocketMap::new(target.queues.receive)?, Vec::new());
+        for (worker, umem) in (0..).zip(&mut self.umems) {
+            let (mut receivers, mut sender) = (Vec::new(), None);
+            for queue in (worker..target.queues.receive).step_by(workers) {
+                let sends = queue == worker && queue < target.queues.transmit;
+                let binding = Binding { ifindex, queue, kind, sends, finish, busy_poll };
+                let (receiver, transmit) = umem.open(&binding)?;
+                map.insert(queue, receiver.socket.as_raw_fd())?;
+                receivers.push(receiver);
+                sender = sender.or(transmit);
+            }
+            let sender = match sender {
+                Some(sender) => Sender::Xdp(sender),
+                None => Sender::Packet(packet::Sender::open(ifindex)?),
+            };
+            endpoints.push(Endpoint::new(receivers, None, sender));
+        }
+        Ok((map, endpoints))
+    }
+}
+
+impl<'a> Target<'a> {
+    fn new(spec: &'a PortSpec) -> io::Result<Self> {
+        let interface = Arc::new(Interface::open(spec.ifindex)?);
+        let (driver, queues) = (interface.driver(), interface.queues());
+        let virtual_host = matches!(driver.as_str(), "veth" | "tun");
+        let finish = spec.role == PortRole::Access && spec.finish_offloads.unwrap_or(virtual_host);
+        Ok(Self { spec, interface, driver, queues, finish })
+    }
+
+    fn check_unowned(&self) -> Result<(), XdpError> {
+        let (name, Some(id)) = (&self.spec.interface, self.interface.xdp_program()) else {
+            return Ok(());
+        };
+        Err(blocked(
+            format!("{name} already has an XDP program, id {id}"),
+            &format!("stop its owner, or remove it with `ip link set dev {name} xdp off`"),
+        ))
+    }
+
+    fn kind(&self, native: bool) -> Kind {
+        let jumbo = self.spec.mtu as usize + HEADER_LEN + 2 * TAG_LEN > CHUNK - Pool::HEADROOM;
+        // A veth with a native program makes its peer segment. Elsewhere 64 KiB may come at once.
+        let unsegmented = self.finish && !(native && self.driver == "veth");
+        Kind { driver: self.driver.clone(), multi_buffer: jumbo || unsegmented, native }
+    }
+
+    /// Attaches the best program that the kernel takes.
+    fn attach(&self, map: &SocketMap, kind: &Kind) -> io::Result<OwnedFd> {
+        let attach = |variant| map.attach(self.spec.ifindex, self.spec.role, variant);
+        let Kind { native, multi_buffer, .. } = *kind;
+        let plain = Variant { native, multi_buffer, restores_tags: false };
+        if self.driver != "veth" {
+            return attach(plain);
+        }
+        // A program for single buffers would keep the peer's MTU from being raised.
+        let roomy = Variant { multi_buffer: true, ..plain };
+        if native && let Ok(link) = attach(Variant { restores_tags: true, ..roomy }) {
+            return Ok(link);
+        }
+        let link = attach(roomy).or_else(|_| attach(plain))?;
+        tracing::warn!(
+            interface = &*self.spec.interface,
+            "VLAN tags that the veth peer offloads are lost: run `ethtool -K PEER txvlan off`"
+        );
+        Ok(link)
+    }
+
+    fn open_packet(&self, workers: u32) -> io::Result<Opened> {
+        let offloads = Offloads::turn_off(self.interface.clone(), self.spec.role);
+        let offloads = self.or_warn(offloads, "offloads may hide or merge frames");
+        let shares = workers.min(self.queues.receive);
+        let endpoints = (0..workers).map(|worker| {
+            let open = || packet::Receiver::open(self.spec, self.finish, worker, shares);
+            let receiver = (worker < shares).then(open).transpose()?;
+            let sender = Sender::Packet(packet::Sender::open(self.spec.ifindex)?);
+            Ok(Endpoint::new(Vec::new(), receiver, sender))
+        });
+        let endpoints = endpoints.collect::<io::Result<_>>()?;
+        Ok(Opened { mode: PortMode::AfPacket, endpoints, program: None, offloads })
+    }
+
+    fn into_port(self, opened: Opened) -> io::Result<(Port, Vec<Endpoint>)> {
+        let Opened { mode, endpoints, program, offloads } = opened;
+        let mut silence = None;
+        if self.spec.role == PortRole::Access {
+            let imposed = Silence::impose(&self.interface, program.is_none());
+            silence = self.or_warn(imposed, "the host's own stack may speak on this circuit");
+        }
+        self.interface.listen(self.spec.role)?;
+        let Self { interface, driver, queues, finish, .. } = self;
+        let info = PortInfo { mode, driver, queues: queues.receive, finishes_offloads: finish };
+        let port = Port {
+            info,
+            queues,
+            _program: program,
+            _offloads: offloads,
+            _silence: silence,
+            interface,
+        };
+        Ok((port, endpoints))
+    }
+
+    /// For a step that a port can work without, as it must without CAP_NET_ADMIN.
+    fn or_warn<T>(&self, result: io::Result<T>, consequence: &str) -> Option<T> {
+        let interface = &*self.spec.interface;
+        result.inspect_err(|error| tracing::warn!(interface, %error, "{consequence}")).ok()
+    }
+}
+
+fn blocked(cause: String, cure: &str) -> XdpError {
+    XdpError::Final(Obstacle::new(cause, cure).into())
+}
+
+fn unusable(spec: &PortSpec, error: &io::Error) -> Obstacle {
+    let cure = match error.raw_os_error() {
+        Some(libc::ENODEV | libc::ENXIO) => "create the interface",
+        Some(libc::EMFILE) => "raise the limit on open files (ulimit -n, LimitNOFILE)",
+        _ => "check that it is an Ethernet interface, and that softpe has CAP_NET_RAW",
+    };
+    Obstacle::new(format!("cannot open {}: {error}", spec.interface), cure)
+}
