@@ -4,13 +4,15 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-use annotate_snippets::{Annotation, AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+use annotate_snippets::{AnnotationKind, Element, Group, Level, Origin, Renderer, Snippet};
 
 use super::source::Source;
 
 const MAX_SHOWN: usize = 20;
-/// Characters of a line that are quoted on either side of a problem's start.
-const CONTEXT: usize = 100;
+/// A problem beyond this column is located, but its line is not quoted.
+const MAX_HEAD: usize = 200;
+/// Characters of a line that are quoted from a problem's start.
+const MAX_TAIL: usize = 100;
 /// Characters of a cause, a cure or a file name.
 const MAX_MESSAGE: usize = 600;
 
@@ -120,54 +122,36 @@ impl Diagnostic {
             Severity::Error => Level::ERROR,
         };
         let mut group = Group::with_title(level.primary_title(clip(&problem.cause, MAX_MESSAGE)));
-        let origin = Origin::path(clip(&source.name, MAX_MESSAGE));
-        group = match problem.span.map(|span| Excerpt::of(&source.text, span)) {
-            Some(excerpt) => group
-                .element(origin.line(excerpt.line).char_column(excerpt.column))
-                .element(excerpt.snippet(AnnotationKind::Primary, None)),
-            None => group.element(origin),
+        let path = clip(&source.name, MAX_MESSAGE);
+        group = match problem.span {
+            Some(span) => group.element(excerpt(&path, &source.text, span, None)),
+            None => group.element(Origin::path(&path)),
         };
-        if let Some(other) = problem.other {
-            let excerpt = Excerpt::of(&source.text, other);
-            group = group.element(excerpt.snippet(AnnotationKind::Context, Some("also here")));
-        }
+        let other = |span| excerpt(&path, &source.text, span, Some("also here"));
+        group = group.elements(problem.other.map(other));
         let help = Level::HELP.message(clip(&problem.cure, MAX_MESSAGE));
-        Renderer::plain().term_width(8 * CONTEXT).render(&[group.element(help)])
+        Renderer::plain().term_width(3 * (MAX_HEAD + MAX_TAIL)).render(&[group.element(help)])
     }
 }
 
-/// The part of a line around the start of a span, made safe to print.
-struct Excerpt {
-    line: usize,
-    column: usize,
-    text: String,
-    mark: Range<usize>,
-}
-
-impl Excerpt {
-    fn of(text: &str, span: Span) -> Self {
-        let start = (0..=span.start).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0);
-        let (before, after) = text.split_at(start);
-        let head = before.rsplit('\n').next().unwrap_or_default();
-        let tail = after.lines().next().unwrap_or_default();
-        let column = head.chars().count();
-        let skipped = column.saturating_sub(CONTEXT);
-
-        let mut text = String::from(if skipped > 0 { "..." } else { "" });
-        text.extend(head.chars().skip(skipped).map(printable));
-        let within = |(at, _): &(usize, char)| start + at < span.end;
-        let marked = tail.char_indices().take(CONTEXT).take_while(within);
-        let mark =
-            text.len()..text.len() + marked.map(|c| printable(c.1).len_utf8()).sum::<usize>();
-        text += &clip(tail, CONTEXT);
-        Self { line: before.matches('\n').count() + 1, column: column + 1, text, mark }
+/// The line where `span` starts, made safe to print. With a `note` it is not the main place.
+fn excerpt<'a>(path: &'a str, text: &str, span: Span, note: Option<&'a str>) -> Element<'a> {
+    let start = (0..=span.start).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0);
+    let (before, after) = text.split_at(start);
+    let line = before.matches('\n').count() + 1;
+    let head = before.rsplit('\n').next().unwrap_or_default();
+    let tail = after.lines().next().unwrap_or_default();
+    let column = head.chars().count() + 1;
+    if column > MAX_HEAD {
+        return Origin::path(path).line(line).char_column(column).into();
     }
-
-    fn snippet(self, kind: AnnotationKind, label: Option<&str>) -> Snippet<'_, Annotation<'_>> {
-        Snippet::source(self.text)
-            .line_start(self.line)
-            .annotation(kind.span(self.mark).label(label))
-    }
+    let head = clip(head, MAX_HEAD);
+    let marked = tail.char_indices().take(MAX_TAIL).take_while(|(at, _)| start + at < span.end);
+    let len: usize = marked.map(|(_, c)| printable(c).len_utf8()).sum();
+    let kind = if note.is_some() { AnnotationKind::Context } else { AnnotationKind::Primary };
+    let mark = kind.span(head.len()..head.len() + len).label(note);
+    let snippet = Snippet::source(head + &clip(tail, MAX_TAIL));
+    snippet.path(path).line_start(line).annotation(mark).into()
 }
 
 /// Whether a terminal would act on `c`, or hide it, instead of showing it.

@@ -64,7 +64,8 @@ impl Report {
         let distances =
             known.map(|known| (strsim::osa_distance(&word, &known.to_lowercase()), known));
         let (distance, known) = distances.min()?;
-        (distance <= word.len().max(known.len()).div_ceil(4)).then_some(known)
+        let longer = word.chars().count().max(known.chars().count());
+        (distance <= longer.div_ceil(4)).then_some(known)
     }
 }
 

@@ -28,13 +28,25 @@ pub fn parse(source: &Arc<Source>) -> Result<DeTable<'_>, Diagnostics> {
         }
         Err(error) => error,
     };
-    let cure = if error.message().starts_with("duplicate key") {
+    let cause = format!("invalid TOML: {}", error.message());
+    let problem = Problem::new(error.span().map(Span::from), cause, cure(text, &error));
+    Err(Diagnostics::one(Severity::Error, source, problem))
+}
+
+/// Names the faults that cannot be seen in the quoted line.
+fn cure(text: &str, error: &Error) -> &'static str {
+    let start = error.span().map_or(0, |span| span.start);
+    let (before, after) = text.split_at_checked(start).unwrap_or_default();
+    let head = before.rsplit('\n').next().unwrap_or_default();
+    let mut line = head.chars().chain(after.lines().next().unwrap_or_default().chars());
+    if error.message().starts_with("duplicate key") {
         "give each key once in a table, and start each entry of a list with its own [[section]]"
+    } else if text.contains('\r') && !text.contains('\n') {
+        "save the file with LF or CRLF line ends, not CR alone"
+    } else if line.any(|c| c.is_whitespace() && !c.is_ascii()) {
+        "replace the no-break or other special space on this line with a plain one"
     } else {
         "write `key = value` on each line, put text and addresses in straight quotes, \
          and close every bracket"
-    };
-    let cause = format!("invalid TOML: {}", error.message());
-    let problem = Problem::new(error.span().map(Span::from), cause, cure);
-    Err(Diagnostics::one(Severity::Error, source, problem))
+    }
 }

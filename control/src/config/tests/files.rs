@@ -40,6 +40,20 @@ fn other_encodings_are_refused_at_the_line() {
 }
 
 #[test]
+fn invisible_faults_are_named() {
+    let faults = [("\n", "\r", 1, "not CR alone"), ("mtu ", "mtu\u{a0}", 52, "no-break")];
+    for (old, new, line, cure) in faults {
+        assert_one(
+            &read(&FULL.replace(old, new)).unwrap_err(),
+            "error",
+            line,
+            "invalid TOML",
+            cure,
+        );
+    }
+}
+
+#[test]
 fn what_is_not_a_small_file_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     let large = folder.path().join("large.toml");
