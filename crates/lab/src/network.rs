@@ -22,7 +22,7 @@ pub enum Io {
 
 pub struct Network {
     pub(crate) binary: PathBuf,
-    pub(crate) io: Io,
+    io: Io,
     directory: TempDir,
 }
 
@@ -39,6 +39,10 @@ impl Network {
     /// Makes a router, not yet running. Its router-id is 198.51.100.`number`.
     pub fn router(&self, name: &str, number: u8) -> Result<Router> {
         Router::new(self, name, number)
+    }
+
+    pub fn io(&self) -> Io {
+        self.io
     }
 
     /// Holds each router's configuration, log and socket, and is removed with the network.

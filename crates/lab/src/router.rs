@@ -45,7 +45,7 @@ impl Router {
             id,
             address: Ipv4Addr::new(192, 0, 2, number),
             binary: network.binary.clone(),
-            io: network.io,
+            io: network.io(),
             files: network.directory().join(name),
             state: Mutex::default(),
         })
