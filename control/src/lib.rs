@@ -3,4 +3,11 @@
 //! This crate is internal to softpe: its interface may change in any release.
 
 pub mod config;
+pub mod daemon;
+mod metrics;
 pub mod model;
+mod netlink;
+mod seats;
+mod socket;
+
+pub use socket::protocol;

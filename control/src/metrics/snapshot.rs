@@ -1,0 +1,185 @@
+//! The metrics themselves, made from the views of `softpe show`.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+use softpe_channel::Counters;
+
+use crate::daemon::Router;
+use crate::model::view::{self, State, Totals};
+use crate::protocol::Status;
+
+#[derive(Debug)]
+pub struct Snapshot {
+    status: Status,
+    ports: Vec<view::Port>,
+    drops: Vec<view::Drop>,
+    vpls: Vec<view::Vpls>,
+    pseudowires: Vec<view::Pseudowire>,
+    trees: Vec<view::Tree>,
+}
+
+impl Snapshot {
+    pub fn take(router: &Router, counters: &Counters) -> Self {
+        Self {
+            status: router.status(counters),
+            ports: router.model.ports(counters),
+            drops: router.model.drops(counters),
+            vpls: router.model.vpls(counters),
+            pseudowires: router.model.pseudowires(counters),
+            trees: router.model.trees(counters),
+        }
+    }
+
+    pub fn text(self) -> String {
+        let (mut registry, mut text) = (Registry::default(), String::new());
+        registry.register_collector(Box::new(self));
+        prometheus_client::encoding::text::encode(&mut text, &registry).expect("a string grows");
+        text
+    }
+}
+
+type Labels = Vec<(&'static str, String)>;
+
+/// Things of one kind, each with its labels. Its metrics are named `PREFIX_...`.
+struct Group<'a, 'e, T> {
+    out: &'a mut DescriptorEncoder<'e>,
+    prefix: &'static str,
+    rows: Vec<(Labels, T)>,
+}
+
+impl<'a, 'e, T> Group<'a, 'e, T> {
+    fn new(
+        out: &'a mut DescriptorEncoder<'e>,
+        prefix: &'static str,
+        rows: impl IntoIterator<Item = T>,
+        labels: impl Fn(&T) -> Labels,
+    ) -> Self {
+        Self { out, prefix, rows: rows.into_iter().map(|row| (labels(&row), row)).collect() }
+    }
+
+    fn add(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &str,
+        read: impl Fn(&T) -> u64,
+    ) -> fmt::Result {
+        let name = format!("{}_{name}", self.prefix);
+        let mut metric = self.out.encode_descriptor(&name, help, None, kind)?;
+        for (labels, row) in &self.rows {
+            let mut sample = metric.encode_family(labels)?;
+            match kind {
+                Counter => sample.encode_counter::<NoLabelSet, _, u64>(&read(row), None)?,
+                _ => sample.encode_gauge(&read(row))?,
+            }
+        }
+        Ok(())
+    }
+
+    fn traffic(&mut self, read: impl Fn(&T) -> (State, Totals)) -> fmt::Result {
+        self.add(Gauge, "up", "1 if it is up", |row| (read(row).0 == State::Up).into())?;
+        self.add(Counter, "rx_frames", "Frames received", |row| read(row).1.rx_frames)?;
+        self.add(Counter, "rx_bytes", "Bytes received", |row| read(row).1.rx_bytes)?;
+        self.add(Counter, "tx_frames", "Frames sent", |row| read(row).1.tx_frames)?;
+        self.add(Counter, "tx_bytes", "Bytes sent", |row| read(row).1.tx_bytes)
+    }
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let out = &mut out;
+        let identity = |status: &&Status| {
+            vec![("version", status.version.clone()), ("router_id", status.router_id.to_string())]
+        };
+        Group::new(out, "softpe", [&self.status], identity).add(
+            Gauge,
+            "build_info",
+            "Always 1",
+            |_| 1,
+        )?;
+        let mut all = Group::new(out, "softpe", [&self.status], |_| Vec::new());
+        all.add(Gauge, "uptime_seconds", "Time since the start", |s| s.uptime_seconds)?;
+        all.add(Gauge, "buffers", "Packet buffers", |s| s.buffers.total)?;
+        all.add(Gauge, "buffers_free", "Packet buffers on no port's rings", |s| s.buffers.free)?;
+        all.add(Gauge, "max_macs", "The size of the MAC table", |s| s.max_macs as u64)?;
+        all.add(Counter, "reloads", "Reloads applied", |s| s.reloads)?;
+        all.add(Counter, "reloads_refused", "Reloads refused", |s| s.reloads_refused)?;
+
+        Group::new(out, "softpe_port", &self.ports, |port| {
+            vec![("port", port.interface.to_string())]
+        })
+        .traffic(|port| (port.state, port.traffic))?;
+        let reason = |drop: &&view::Drop| {
+            vec![("port", drop.port.to_string()), ("reason", drop.reason.name().into())]
+        };
+        Group::new(out, "softpe_port", &self.drops, reason).add(
+            Counter,
+            "drops",
+            "Frames dropped",
+            |drop| drop.frames,
+        )?;
+
+        let name = |vpls: &&view::Vpls| vec![("vpls", vpls.name.to_string())];
+        let mut vpls = Group::new(out, "softpe_vpls", &self.vpls, name);
+        vpls.traffic(|vpls| (vpls.state, vpls.traffic))?;
+        vpls.add(Gauge, "macs", "Addresses held", |v| v.learning.macs)?;
+        vpls.add(Gauge, "mac_limit", "Addresses allowed", |v| v.mac_limit.into())?;
+        vpls.add(Counter, "macs_learned", "Addresses learned", |v| v.learning.learned)?;
+        vpls.add(Counter, "macs_moved", "Moves of an address", |v| v.learning.moved)?;
+        vpls.add(Counter, "macs_damped", "Moves refused as flaps", |v| v.learning.damped)?;
+        vpls.add(Counter, "macs_over_limit", "Frames over the limit", |v| v.learning.over_limit)?;
+        vpls.add(Counter, "macs_table_full", "Frames with no room", |v| v.learning.table_full)?;
+
+        let circuits = self.vpls.iter().flat_map(|v| v.circuits.iter().map(|ac| (&v.name, ac)));
+        Group::new(out, "softpe_ac", circuits, |(vpls, ac)| {
+            let vlan = ac.vlan.map(|vlan| vlan.to_string()).unwrap_or_default();
+            vec![("vpls", vpls.to_string()), ("port", ac.interface.to_string()), ("vlan", vlan)]
+        })
+        .traffic(|(_, ac)| (ac.state, ac.traffic))?;
+        Group::new(out, "softpe_pw", &self.pseudowires, |pw| {
+            vec![("vpls", pw.vpls.to_string()), ("peer", pw.peer.to_string())]
+        })
+        .traffic(|pw| (pw.state, pw.traffic))?;
+        Group::new(out, "softpe_tree", &self.trees, |tree| vec![("tree", tree.name.to_string())])
+            .traffic(|tree| (tree.state, tree.traffic))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use softpe_channel::{DropReason, Io};
+
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_leave_its_label() {
+        let status = Status {
+            version: "1".into(),
+            pid: 1,
+            router_id: [198, 51, 100, 1].into(),
+            file: String::new(),
+            uptime_seconds: 0,
+            workers: 1,
+            cpus: Vec::new(),
+            io: Io::Auto,
+            busy_poll: false,
+            buffers: Default::default(),
+            macs: 0,
+            max_macs: 0,
+            reloads: 3,
+            reloads_refused: 0,
+        };
+        let (port, reason) = ("a\"} 1\n\\".into(), DropReason::TxFull);
+        let drops = vec![view::Drop { port, reason, description: String::new(), frames: 7 }];
+        let (ports, vpls, pseudowires, trees) = Default::default();
+        let text = Snapshot { status, ports, drops, vpls, pseudowires, trees }.text();
+        let sample = r#"softpe_port_drops_total{port="a\"} 1\n\\",reason="tx-full"} 7"#;
+        for line in [sample, "softpe_reloads_total 3", "# EOF"] {
+            assert!(text.lines().any(|found| found == line), "{line} in {text}");
+        }
+    }
+}
