@@ -32,17 +32,25 @@ impl Interface {
     pub fn open(index: u32) -> io::Result<Self> {
         let socket = packet::socket()?;
         packet::bind(&socket, index, 0)?;
-        Ok(Self { index, socket })
+        let interface = Self { index, socket };
+        if interface.address().sll_hatype != libc::ARPHRD_ETHER {
+            return Err(io::Error::other("it does not carry Ethernet frames"));
+        }
+        Ok(interface)
     }
 
     /// Whether it has left the namespace since it was opened, even if its index is in use again.
     pub fn is_gone(&self) -> bool {
+        self.address().sll_ifindex != self.index as i32
+    }
+
+    fn address(&self) -> libc::sockaddr_ll {
         // SAFETY: zeros are a valid `sockaddr_ll`, and the call writes no more than one.
         unsafe {
             let mut address: libc::sockaddr_ll = mem::zeroed();
             let mut len = size_of_val(&address) as _;
             libc::getsockname(self.socket.as_raw_fd(), (&raw mut address).cast(), &mut len);
-            address.sll_ifindex != self.index as i32
+            address
         }
     }
 

@@ -6,11 +6,12 @@ use softpe_channel::PortRole;
 use softpe_wire::VlanId;
 use softpe_wire::ethernet::{MPLS, MPLS_UPSTREAM};
 
-/// Takes the frames that suit `role`, from one queue in every `shares`.
+/// Takes the frames that suit `role`, from one flow in every `shares`. A frame that its driver has
+/// not hashed is in the first share.
 pub fn build(role: PortRole, share: u32, shares: u32) -> Vec<SockFilter> {
     let mut code = Code(Vec::new());
     if shares > 1 {
-        code.load_beside(libc::SKF_AD_QUEUE);
+        code.load_beside(libc::SKF_AD_RXHASH);
         code.emit(BPF_ALU | BPF_MOD, shares);
         code.require(&[share]);
     }

@@ -44,7 +44,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// Receives from one queue in every `shares`.
+    /// Receives from one flow in every `shares`.
     pub fn open(spec: &PortSpec, finish: bool, share: u32, shares: u32) -> io::Result<Self> {
         let socket = super::socket()?;
         socket.attach_filter(&filter::build(spec.role, share, shares))?;

@@ -125,15 +125,16 @@ impl Sender {
             }
             return Kick::Seen;
         }
-        let (all, mut untaken) = (self.tx.untaken(), u32::MAX);
-        while (1..untaken).contains(&self.tx.untaken()) {
-            untaken = self.tx.untaken();
+        let mut first = true;
+        while let untaken @ 1.. = self.tx.untaken() {
             match self.call() {
-                Some(libc::ENETDOWN | libc::ENXIO) if untaken == all => return Kick::Unseen,
+                Some(libc::ENETDOWN | libc::ENXIO) if first => return Kick::Unseen,
                 // The driver dropped one frame, and the kernel stopped there.
                 Some(libc::EBUSY) => dropped(DropReason::TxError, 1),
+                _ if self.tx.untaken() == untaken => break,
                 _ => {}
             }
+            first = false;
         }
         Kick::Seen
     }

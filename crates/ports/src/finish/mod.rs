@@ -205,3 +205,6 @@ fn mend_transport(segment: &mut [u8], ip: &Header, offset: usize, last: bool) {
     put(segment, field, pseudo_header(ip, segment.len()));
     complete(segment, field);
 }
+
+#[cfg(test)]
+mod tests;
