@@ -14,12 +14,14 @@
 //! # anyhow::Ok(())
 //! ```
 
+mod bridge;
 mod ethtool;
 mod frame;
 mod host;
 mod interface;
 mod labs;
 mod link;
+mod load;
 mod netlink;
 mod network;
 mod node;
@@ -33,10 +35,11 @@ pub use host::{Host, Listener};
 pub use interface::Interface;
 pub use labs::{Args, run};
 pub use link::{End, Link, Veth};
+pub use load::{Load, Offer, Stream, Tally};
 pub use network::{Io, Network};
 pub use nix::sys::signal::Signal;
 pub use node::{Node, Privilege, isolate};
 pub use process::Process;
 pub use router::Router;
 pub use tap::{Tap, fence};
-pub use wait::{PATIENCE, wait_for, wait_until};
+pub use wait::{PATIENCE, catch_interruptions, interruption, wait_for, wait_until};

@@ -6,11 +6,13 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::mpsc;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal, kill};
+use nix::time::ClockId;
 use nix::unistd::{Pid, getpid, getppid};
 
 use crate::{Node, wait_for, wait_until};
@@ -66,6 +68,11 @@ fn die_with_parent(command: &mut Command) {
 impl Process {
     pub fn id(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The processor time that all its threads have used, the kernel's work for them included.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(self.id() as i32))?.now()?.into())
     }
 
     pub fn signal(&mut self, signal: Signal) -> Result<()> {

@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use nix::sys::signal::{SigSet, Signal};
 
 /// How long anything may take. It is only ever spent on a failure.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 static INTERRUPTION: AtomicI32 = AtomicI32::new(0);
 
@@ -35,7 +35,7 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result
 
 /// Makes Ctrl-C and its kin fail every wait, so that destructors clean up. It also unparks the
 /// caller, which must be the only thread.
-pub(crate) fn catch_interruptions() -> Result<()> {
+pub fn catch_interruptions() -> Result<()> {
     let signals = Signal::SIGINT | Signal::SIGTERM | Signal::SIGHUP;
     SigSet::thread_block(&signals)?;
     let caller = thread::current();
@@ -49,6 +49,6 @@ pub(crate) fn catch_interruptions() -> Result<()> {
 }
 
 /// The number of the signal that asked this process to end.
-pub(crate) fn interruption() -> Option<i32> {
+pub fn interruption() -> Option<i32> {
     Some(INTERRUPTION.load(Ordering::Acquire)).filter(|&signal| signal != 0)
 }

@@ -45,7 +45,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if args.list {
         for lab in Lab::value_variants().iter().filter_map(Lab::to_possible_value) {
             let help = lab.get_help().cloned().unwrap_or_default();
-            writeln!(io::stdout(), "{:7}{help}", lab.get_name())?;
+            writeln!(io::stdout(), "{:7} {help}", lab.get_name())?;
         }
         return Ok(ExitCode::SUCCESS);
     }

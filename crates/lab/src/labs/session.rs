@@ -8,7 +8,7 @@ use std::{process, thread};
 use anyhow::{Result, ensure};
 
 use crate::wait::interruption;
-use crate::{Host, Privilege, Router};
+use crate::{Host, Privilege, Process, Router, Signal};
 
 pub struct Session {
     privilege: Privilege,
@@ -68,6 +68,7 @@ impl Session {
     /// Gives the verdict on `checks`. With `--keep` it first waits for Ctrl-C, whatever that is.
     pub fn finish(&self, checks: Result<()>, routers: &[&Router], hosts: &[&Host]) -> Result<()> {
         let verdict = checks.and_then(|()| {
+            routers.iter().try_for_each(|router| router.process(Process::check_running))?;
             ensure!(self.failures == 0, "{} of {} checks failed", self.failures, self.checks);
             self.say(format_args!("\nAll {} checks passed.", self.checks))
         });
@@ -79,6 +80,11 @@ impl Session {
             while interruption().is_none() {
                 thread::park();
             }
+        }
+        // The kernel takes a while over each router's sockets, so all end at once. One that
+        // cannot be signalled has ended already.
+        for router in routers {
+            _ = router.process(|process| process.signal(Signal::SIGKILL));
         }
         verdict
     }
