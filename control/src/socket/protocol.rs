@@ -88,6 +88,7 @@ pub enum Tapped<T> {
     Lost(u64),
     /// The count is reached.
     End {},
+    Error(Failure),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]

@@ -19,8 +19,8 @@ pub fn port_id(model: &Model, name: &str) -> Answer<PortId> {
     model.port_id(name).ok_or_else(|| missing("port", name))
 }
 
-pub fn vsi_id(model: &Model, name: Option<String>) -> Answer<Option<VsiId>> {
-    name.map(|name| model.vsi_id(&name).ok_or_else(|| missing("VPLS", &name))).transpose()
+pub fn vsi_id(model: &Model, name: Option<&str>) -> Answer<Option<VsiId>> {
+    name.map(|name| model.vsi_id(name).ok_or_else(|| missing("VPLS", name))).transpose()
 }
 
 /// The views that answer to `name`, which must be the name of something.
@@ -99,7 +99,11 @@ pub async fn macs(
         return Err(Code::BadRequest.because(format!("the limit may be at most {MAX_MAC_LIMIT}")));
     }
     let request = move |model: &Model, reply| {
-        Ok(Request::Macs { filter: MacFilter { vsi: vsi_id(model, vpls)?, mac }, limit, reply })
+        Ok(Request::Macs {
+            filter: MacFilter { vsi: vsi_id(model, vpls.as_deref())?, mac },
+            limit,
+            reply,
+        })
     };
     let name = |router: &Router, (learned, total): (Vec<_>, _)| Macs {
         macs: router.model.macs(&learned),
@@ -114,7 +118,7 @@ pub async fn clear_macs(
     mac: Option<Mac>,
 ) -> Answer<Cleared> {
     let request = move |model: &Model, reply| {
-        Ok(Request::ClearMacs(MacFilter { vsi: vsi_id(model, vpls)?, mac }, reply))
+        Ok(Request::ClearMacs(MacFilter { vsi: vsi_id(model, vpls.as_deref())?, mac }, reply))
     };
     router.ask(request, |_, cleared| Cleared { cleared }).await
 }

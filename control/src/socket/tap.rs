@@ -13,12 +13,18 @@ use super::protocol::{
     TracedFrame,
 };
 use super::{Client, MAX_TAPS, PATIENCE, line, query};
+use crate::daemon::Router;
 use crate::model::Model;
 
 /// Workers wake nobody, so the queue is looked at this often while it is empty.
 const POLL: Duration = Duration::from_millis(10);
 /// Frames passed on before other work gets its turn.
 const BATCH: usize = 256;
+
+const REMOVED: &str = "a reload has removed the port or service that was being watched";
+
+/// Turns the names that a client gave into the ids to tap.
+type Find<K> = Arc<dyn Fn(&Model) -> Result<K, Failure> + Send + Sync>;
 
 /// Closes the tap however its client ends.
 struct Open<T>(Arc<Tap<T>>);
@@ -32,67 +38,75 @@ impl<T> Drop for Open<T> {
 impl Client {
     pub(super) async fn trace(&mut self, request: TraceRequest) -> io::Result<()> {
         let TraceRequest { count, port, vpls, mac, label, dropped } = request;
-        let arm = move |model: &Model, tap, reply| {
-            let port = port.map(|port| query::port_id(model, &port)).transpose()?;
-            let filter =
-                TraceFilter { port, vsi: query::vsi_id(model, vpls)?, mac, label, dropped };
-            Ok(Request::Trace(filter, tap, reply))
+        let filter = move |model: &Model| {
+            let port = port.as_deref().map(|port| query::port_id(model, port)).transpose()?;
+            let vsi = query::vsi_id(model, vpls.as_deref())?;
+            Ok(TraceFilter { port, vsi, mac, label, dropped })
         };
-        self.tap(count, arm, traced).await
+        self.tap(count, Arc::new(filter), Request::Trace, traced).await
     }
 
     pub(super) async fn capture(&mut self, port: String, count: Option<u64>) -> io::Result<()> {
-        let arm = move |model: &Model, tap, reply| {
-            Ok(Request::Capture(query::port_id(model, &port)?, tap, reply))
-        };
-        self.tap(count, arm, captured).await
+        let port = move |model: &Model| query::port_id(model, &port);
+        self.tap(count, Arc::new(port), Request::Capture, captured).await
     }
 
-    async fn tap<T: Send + 'static, F: Serialize + Send + 'static>(
+    async fn tap<K, T, F>(
         &mut self,
         count: Option<u64>,
-        arm: impl FnOnce(&Model, Arc<Tap<T>>, Reply<()>) -> Result<Request, Failure> + Send + 'static,
+        find: Find<K>,
+        request: fn(K, Arc<Tap<T>>, Reply<()>) -> Request,
         name: fn(&Model, T) -> F,
-    ) -> io::Result<()> {
+    ) -> io::Result<()>
+    where
+        K: Copy + PartialEq + Send + 'static,
+        T: Send + 'static,
+        F: Serialize + Send + 'static,
+    {
         let Ok(_permit) = self.taps.clone().try_acquire_owned() else {
             let why = format!("{MAX_TAPS} traces and captures are running; end one first");
             return self.refuse(Code::Busy.because(why)).await;
         };
-        let count = count.unwrap_or(u64::MAX);
-        let (tap, queue) = Tap::new(count);
+        let (tap, queue) = Tap::new(count.unwrap_or(u64::MAX));
         let open = Open(tap.clone());
-        match self.router.ask(move |model, reply| arm(model, tap, reply), |_, ()| Done {}).await {
-            Ok(done) => self.reply(Ok(done)).await?,
+        let (first, again) = (find.clone(), find.clone());
+        let arm = move |model: &Model, reply| Ok(request(first(model)?, tap, reply));
+        let armed = self.router.ask(arm, move |router, ()| again(&router.model)).await;
+        let target = match armed.and_then(|target| target) {
+            Ok(target) => target,
             Err(failure) => return self.refuse(failure).await,
-        }
+        };
+        self.reply(Ok(Done {})).await?;
 
         let (mut lost, mut was_closed) = (0, false);
         loop {
             let items: Vec<T> = queue.try_iter().take(BATCH).collect();
             let (is_drained, mut lines) = (items.len() < BATCH, Vec::new());
+            // A worker claims its place before it queues the frame: the last gets one more poll.
+            let mut last = (is_drained && was_closed).then_some(Tapped::<F>::End {});
+            was_closed = !open.0.is_open();
             if !items.is_empty() {
-                let named = self.router.with(move |router| {
-                    items.into_iter().map(|item| name(&router.model, item)).collect::<Vec<_>>()
+                let find = find.clone();
+                let named = self.router.with(move |Router { model, .. }| {
+                    let frames = items.into_iter().map(|item| Tapped::Frame(name(model, item)));
+                    // A reload may have given the id to another customer's port or service.
+                    (find(model) == Ok(target)).then(|| frames.collect::<Vec<_>>())
                 });
-                for frame in named.await.map_err(io::Error::other)? {
-                    lines.extend(line(&Tapped::Frame(frame)));
+                match named.await.map_err(io::Error::other)? {
+                    Some(frames) => frames.iter().for_each(|frame| lines.extend(line(frame))),
+                    None => last = Some(Tapped::Error(Code::NotFound.because(REMOVED))),
                 }
             }
             if open.0.lost() > lost {
                 lost = open.0.lost();
                 lines.extend(line(&Tapped::<F>::Lost(lost)));
             }
-            // A worker claims its place before it queues the frame: the last gets one more poll.
-            let is_over = is_drained && was_closed;
-            if is_over {
-                lines.extend(line(&Tapped::<F>::End {}));
-            }
-            was_closed = !open.0.is_open();
+            lines.extend(last.iter().flat_map(line));
             tokio::time::timeout(PATIENCE, self.pass_on(&lines)).await??;
-            match (is_over, is_drained) {
-                (true, _) => return Ok(()),
-                (_, true) => tokio::time::sleep(POLL).await,
-                (_, false) => {}
+            if last.is_some() {
+                return Ok(());
+            } else if is_drained {
+                tokio::time::sleep(POLL).await;
             }
         }
     }

@@ -78,6 +78,7 @@ impl Client {
                 }
                 Tapped::Lost(lost) => tally.lost = lost,
                 Tapped::End {} => return Ok(()),
+                Tapped::Error(failure) => return Err(failure.into()),
             }
         }
     }
