@@ -10,14 +10,13 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use softpe_channel::{Event, Id, Obstacle, PortId, PortSpec, PortState};
+use softpe_channel::{Event, Id, PortId, PortSpec, PortState};
 use softpe_ports::{Endpoint, OpenError, Opener, Port};
 
 use crate::crew::Crew;
 
 /// The kernel frees a closed socket's queue some time later.
 const BUSY_RETRY: Duration = Duration::from_millis(20);
-const BUSY_PATIENCE: Duration = Duration::from_secs(5);
 const BLOCKED_RETRY: Duration = Duration::from_secs(1);
 const STALE_CHECK: Duration = Duration::from_millis(500);
 
@@ -33,7 +32,6 @@ struct Wanted {
     open: Option<Port>,
     /// When to try to open it, or to see whether it has gone stale.
     due: Instant,
-    closed_since: Instant,
     reported: Option<PortState>,
 }
 
@@ -69,10 +67,7 @@ impl Keeper {
         }
         if let Some(spec) = spec {
             let now = Instant::now();
-            self.wanted.insert(
-                id,
-                Wanted { spec, open: None, due: now, closed_since: now, reported: None },
-            );
+            self.wanted.insert(id, Wanted { spec, open: None, due: now, reported: None });
         }
     }
 
@@ -82,7 +77,6 @@ impl Keeper {
         for (id, wanted) in self.wanted.iter_mut().filter(|(_, wanted)| wanted.due <= now) {
             if let Some(port) = wanted.open.take_if(|port| port.is_stale()) {
                 drop(self.jobs.send(Job::Close(port, crew.detach(*id))));
-                wanted.closed_since = now;
             } else if wanted.open.is_some() {
                 wanted.due = now + STALE_CHECK;
             }
@@ -111,16 +105,9 @@ impl Keeper {
                 crew.attach(id, endpoints);
                 (PortState::Open(wanted.open.insert(port).info().clone()), STALE_CHECK)
             }
-            Err(OpenError::Busy) if wanted.closed_since.elapsed() < BUSY_PATIENCE => {
+            Err(OpenError::Busy) => {
                 wanted.due = Instant::now() + BUSY_RETRY;
                 return None;
-            }
-            Err(OpenError::Busy) => {
-                let cause = format!("another AF_XDP socket holds a queue of {}", spec.interface);
-                (
-                    PortState::Failed(Obstacle::new(cause, "stop the program that has it")),
-                    BLOCKED_RETRY,
-                )
             }
             Err(OpenError::Blocked(obstacle)) => (PortState::Failed(obstacle), BLOCKED_RETRY),
         };

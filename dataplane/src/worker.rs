@@ -11,8 +11,7 @@ use crate::{Engine, Wire};
 
 /// After its last frame a worker looks for more for this long, since waking costs as much.
 const LINGER: Duration = Duration::from_micros(30);
-/// The longest sleep with frames still on a transmit ring, and with none.
-const PENDING_SLEEP: Duration = Duration::from_millis(20);
+/// An idle worker wakes this often, to read the kernel's drop counters.
 const IDLE_SLEEP: Duration = Duration::from_millis(250);
 
 pub enum Order {
@@ -62,9 +61,8 @@ impl Worker {
             let pending = self.sockets.tend(&mut self.pool, &mut dropped);
             stats.free_buffers.set(self.pool.available() as u64);
             let idle = now - *idle_since.get_or_insert(now);
-            if idle >= LINGER && !self.busy_poll {
-                // The longer a port has been stalled, the less often it is tried.
-                self.sockets.sleep(if pending { idle.min(PENDING_SLEEP) } else { IDLE_SLEEP });
+            if idle >= LINGER && !pending && !self.busy_poll {
+                self.sockets.sleep(IDLE_SLEEP);
             }
         }
     }

@@ -156,7 +156,8 @@ impl Opener {
 
         let mut queues = endpoints.iter().flat_map(|endpoint| &endpoint.queues);
         let zero_copy = queues.any(|queue| queue.socket.zero_copy);
-        let mut program = target.attach(&map, &kind);
+        let insists = self.io == Io::AfXdp;
+        let mut program = target.attach(&map, &kind, insists);
         if program.is_err() && attempt.native {
             target.check_unowned()?;
             attempt.native = false;
@@ -165,7 +166,7 @@ impl Opener {
                 // Generic XDP needs other sockets, which must wait for these to be freed.
                 return Err(XdpError::Final(OpenError::Busy));
             }
-            program = target.attach(&map, &generic);
+            program = target.attach(&map, &generic, insists);
         }
         let program = program.map_err(|error| failed("attach an XDP program to", error))?;
         let mode = match (attempt.native, zero_copy) {
@@ -226,8 +227,9 @@ impl<'a> Target<'a> {
         Kind { driver: self.driver.clone(), multi_buffer: jumbo || unsegmented, native }
     }
 
-    /// Attaches the best program that the kernel takes.
-    fn attach(&self, map: &SocketMap, kind: &Kind) -> io::Result<OwnedFd> {
+    /// Attaches the best program that the kernel takes. One that may lose tags could let a
+    /// customer's own tag choose the circuit, so it is used only if the operator `insists` on XDP.
+    fn attach(&self, map: &SocketMap, kind: &Kind, insists: bool) -> io::Result<OwnedFd> {
         let attach = |variant| map.attach(self.spec.ifindex, self.spec.role, variant);
         let Kind { native, multi_buffer, .. } = *kind;
         let plain = Variant { native, multi_buffer, restores_tags: false };
@@ -238,6 +240,9 @@ impl<'a> Target<'a> {
         let roomy = Variant { multi_buffer: true, ..plain };
         if native && let Ok(link) = attach(Variant { restores_tags: true, ..roomy }) {
             return Ok(link);
+        }
+        if !insists {
+            return Err(io::Error::other("XDP would lose VLAN tags that the veth peer offloads"));
         }
         let link = attach(roomy).or_else(|_| attach(plain))?;
         tracing::warn!(
