@@ -1,0 +1,27 @@
+//! `softpe bench`.
+
+mod engine;
+mod wire;
+
+use std::process::ExitCode;
+
+#[derive(clap::Subcommand)]
+pub enum Bench {
+    /// Time the forwarding engine in memory, and check every frame that it sends
+    Engine(engine::Args),
+    /// Measure softpe, Open vSwitch and the Linux bridge between a generator and a sink, on veth
+    ///
+    /// It needs root and two idle processors, runs in private namespaces, and takes about three
+    /// minutes. A forwarder that is not installed is left out.
+    Wire(wire::Args),
+}
+
+pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
+    if cfg!(debug_assertions) {
+        crate::output::note("warning: this build is not optimized; use --release for real figures");
+    }
+    match bench {
+        Bench::Engine(args) => engine::run(&args, json),
+        Bench::Wire(args) => wire::run(args, json),
+    }
+}
