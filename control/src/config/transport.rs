@@ -54,7 +54,7 @@ impl Reader<'_> {
             let cause = format!("there are two LSPs to {}", to.value);
             self.report.conflict(first, to.span, cause, "remove one: all services share the other");
         }
-        self.bindings.push(Binding::Lsp(Lsp { to: to.value, hop: hop? }));
+        self.bindings.push(Binding::Lsp(Lsp { to: to.value, hops: vec![hop?] }));
         Some(())
     }
 
@@ -73,7 +73,8 @@ impl Reader<'_> {
         let hop = if goes_on { self.unicast_hop(&mut table) } else { table.absent(&HOP) };
         table.finish(&[]);
         self.claim_in_label(in_label?);
-        self.bindings.push(Binding::Transit(Transit { in_label: in_label?.value, hop }));
+        let hops = hop.into_iter().collect();
+        self.bindings.push(Binding::Transit(Transit { in_label: in_label?.value, hops }));
         Some(())
     }
 

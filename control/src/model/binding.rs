@@ -65,15 +65,16 @@ impl Hop {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Lsp {
     pub to: Ipv4Addr,
-    pub hop: Hop,
+    /// Paths of equal cost. Flows are spread over those that are usable.
+    pub hops: Vec<Hop>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Transit {
     pub in_label: Label,
-    /// `None` if the LSP ends here.
-    pub hop: Option<Hop>,
+    /// Paths of equal cost, or none if the LSP ends here.
+    pub hops: Vec<Hop>,
 }
 
 /// A point-to-multipoint LSP. Without `in_label` it starts here.

@@ -59,6 +59,11 @@ fn compare(field: &str, from: &Value, to: &Value, found: &mut Vec<FieldChange>) 
                 compare(field, from, to, found);
             }
         }
+        (Value::Array(from), Value::Array(to))
+            if from.len() == 1 && to.len() == 1 && from[0].is_object() =>
+        {
+            compare(field, &from[0], &to[0], found);
+        }
         _ => found.push(FieldChange { field: field.into(), from: from.clone(), to: to.clone() }),
     }
 }

@@ -87,8 +87,8 @@ impl Graph {
         let service = |name: &Name| Unit::Service(name.clone());
         let (unit, inputs) = match binding {
             Binding::Port(port) => (Unit::Port(port.interface.clone()), vec![]),
-            Binding::Lsp(lsp) => (Unit::Lsp(lsp.to), ways([&lsp.hop])),
-            Binding::Transit(transit) => (Unit::Transit(transit.in_label), ways(&transit.hop)),
+            Binding::Lsp(lsp) => (Unit::Lsp(lsp.to), ways(&lsp.hops)),
+            Binding::Transit(transit) => (Unit::Transit(transit.in_label), ways(&transit.hops)),
             Binding::Tree(tree) => (Unit::Tree(tree.name.clone()), ways(&tree.branches)),
             Binding::Vpls(vpls) => (service(&vpls.name), vec![]),
             Binding::Circuit(ac) => (service(&ac.vpls), vec![Unit::Port(ac.interface.clone())]),
@@ -112,9 +112,9 @@ impl Graph {
     }
 }
 
-fn ways<'a>(hops: impl IntoIterator<Item = &'a Hop>) -> Vec<Unit> {
+fn ways(hops: &[Hop]) -> Vec<Unit> {
     let units = |hop: &Hop| {
         [Unit::Port(hop.interface.clone()), Unit::Neighbour(hop.interface.clone(), hop.next_hop)]
     };
-    hops.into_iter().flat_map(units).collect()
+    hops.iter().flat_map(units).collect()
 }

@@ -111,6 +111,7 @@ impl Service<'_> {
             storm: ac.storm_control,
             tag: ac.vlan.map(|vlan| Tag::Vlan(ac.tpid, vlan)),
             outputs: output.map_or(vec![], |output| vec![output]),
+            multipath: false,
         };
         out.entries.push(Command::Member(id, Some(member)));
         let untag = if ac.vlan.is_some() { Untag::AnyVlan } else { Untag::Nothing };
@@ -123,8 +124,8 @@ impl Service<'_> {
         let Pseudowire { flow_label, control_word, .. } = *pw;
         let usable = self.model.usable_pseudowire(self.vpls, pw);
         out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
-        let output = usable.map(|(hop, outer)| {
-            let labels = outer.into_iter().chain([pw.out_label]).collect();
+        let outputs = usable.into_iter().flatten().map(|(hop, path)| {
+            let labels = path.pushed().into_iter().chain([pw.out_label]).collect();
             Output::Mpls { hop, labels, flow_label, control_word }
         });
         let tagging = pw.tagging(self.vpls).ok();
@@ -134,7 +135,8 @@ impl Service<'_> {
             leaves_only: pw.peer_leaf_only,
             storm: StormLimits::default(),
             tag: tagging.and_then(|(tag, _)| tag),
-            outputs: output.map_or(vec![], |output| vec![output]),
+            outputs: outputs.collect(),
+            multipath: true,
         };
         out.entries.push(Command::Member(id, Some(member)));
         if let Some((_, untag)) = tagging {
@@ -156,6 +158,7 @@ impl Service<'_> {
             storm: StormLimits::default(),
             tag: self.vpls.e_tree.map(Tag::ETree),
             outputs: branches.into_iter().flatten().map(output).collect(),
+            multipath: false,
         }
     }
 
@@ -179,7 +182,7 @@ impl Service<'_> {
             needs.entry(interface).and_modify(|most| *most = mtu.max(*most)).or_insert(mtu);
         };
         for pw in &self.pseudowires {
-            if let Some(lsp) = self.model.lsp(pw.peer) {
+            for lsp in self.model.lsp(pw.peer) {
                 need(&lsp.interface, self.pseudowire_mtu(pw, lsp));
             }
         }

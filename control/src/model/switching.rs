@@ -4,7 +4,7 @@ use softpe_channel::{Branch, Command, Delivery, LabelAction};
 use softpe_wire::Label;
 
 use super::Model;
-use super::binding::{Binding, Name, Tree};
+use super::binding::{Binding, Hop, Name, Tree};
 use super::key::Key;
 use super::notice::{Fact, Subject};
 use super::tables::Yield;
@@ -13,10 +13,14 @@ impl Model {
     pub(super) fn transit_yield(&self, label: Label) -> Option<Yield> {
         let Binding::Transit(transit) = self.store.get(&Key::Transit(label))? else { return None };
         let mut facts = Vec::new();
-        let action = transit.hop.as_ref().map_or(LabelAction::Terminate, |hop| {
-            let usable = self.usable_hop(hop);
+        let action = transit.hops.first().map_or(LabelAction::Terminate, |first| {
+            let usable = self.usable_paths(&transit.hops).map_err(|(_, why)| why);
             facts.push(Fact::state(Subject::Transit(label), &usable));
-            LabelAction::Forward(Branch { hop: usable.ok(), label: hop.label })
+            let path = |(next, hop): (_, &Hop)| Branch { hop: Some(next), label: hop.label };
+            LabelAction::Forward(match usable {
+                Ok(paths) => paths.into_iter().map(path).collect(),
+                Err(_) => vec![Branch { hop: None, label: first.label }],
+            })
         });
         Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
     }

@@ -108,20 +108,38 @@ impl Model {
         Ok(NextHop { port: port.id, mtu: port.mtu(), vlan, source, destination })
     }
 
-    pub(super) fn lsp(&self, to: Ipv4Addr) -> Option<&Hop> {
-        if let Binding::Lsp(lsp) = self.store.get(&Key::Lsp(to))? { Some(&lsp.hop) } else { None }
+    /// Those of some paths that can be used, or else the first one and its fault.
+    pub(super) fn usable_paths<'a>(
+        &self,
+        hops: &'a [Hop],
+    ) -> Result<Vec<(NextHop, &'a Hop)>, (&'a Hop, Down)> {
+        let (mut usable, mut first_down) = (Vec::new(), None);
+        for hop in hops {
+            match self.usable_hop(hop) {
+                Ok(next) => usable.push((next, hop)),
+                Err(why) => _ = first_down.get_or_insert((hop, why)),
+            }
+        }
+        first_down.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
     }
 
-    /// The next hop, and the label that it expects.
+    /// The paths to another PE.
+    pub(super) fn lsp(&self, to: Ipv4Addr) -> &[Hop] {
+        if let Some(Binding::Lsp(lsp)) = self.store.get(&Key::Lsp(to)) { &lsp.hops } else { &[] }
+    }
+
+    /// The paths that it can take, at least one.
     pub(super) fn usable_pseudowire(
         &self,
         vpls: &Vpls,
         pw: &Pseudowire,
-    ) -> Result<(NextHop, Option<Label>), Down> {
+    ) -> Result<Vec<(NextHop, &Hop)>, Down> {
         pw.tagging(vpls)?;
-        let hop = self.lsp(pw.peer).ok_or(Down::NoLsp(pw.peer))?;
-        let next = self.usable_hop(hop).map_err(|why| Down::Lsp(pw.peer, hop.next_hop, why.into()));
-        Ok((next?, hop.pushed()))
+        let hops = self.lsp(pw.peer);
+        if hops.is_empty() {
+            return Err(Down::NoLsp(pw.peer));
+        }
+        self.usable_paths(hops).map_err(|(hop, why)| Down::Lsp(pw.peer, hop.next_hop, why.into()))
     }
 
     /// A null label would have the neighbour look the inner label up in its platform's space,

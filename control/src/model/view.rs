@@ -147,10 +147,11 @@ pub struct Pseudowire {
     pub root_vlan: Option<VlanId>,
     pub leaf_vlan: Option<VlanId>,
     pub peer_leaf_only: bool,
-    /// The LSP to the peer, if there is one.
+    /// The LSP to the peer, if there is one: the first of `paths` that is up, or else the first.
     pub interface: Option<Name>,
     pub next_hop: Option<IpAddr>,
     pub lsp_label: Option<wire::Label>,
+    pub paths: Vec<Branch>,
     pub core_mtu: Option<u32>,
     /// For the service's longest frame. Each customer VLAN tag takes 4 more.
     pub core_mtu_needed: Option<u32>,
@@ -199,6 +200,7 @@ pub enum TreeRole {
     Leaf,
 }
 
+/// A branch of a tree, or one of an LSP's paths of equal cost.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Branch {
@@ -259,10 +261,11 @@ pub struct Label {
     pub peer: Option<Ipv4Addr>,
     /// The tree whose label it is.
     pub tree: Option<Name>,
-    /// Where a swap or a pop sends.
+    /// Where a swap or a pop sends: the first of `paths` that is up, or else the first.
     pub out_label: Option<wire::Label>,
     pub interface: Option<Name>,
     pub next_hop: Option<IpAddr>,
+    pub paths: Vec<Branch>,
     #[serde(flatten)]
     pub traffic: Traffic,
 }

@@ -78,6 +78,8 @@ pub struct Member {
     pub tag: Option<Tag>,
     /// Where it sends: none while it is down, several for a tree.
     pub outputs: Vec<Output>,
+    /// The outputs are paths of equal cost, and a flow takes one of them. Otherwise each gets a copy.
+    pub multipath: bool,
 }
 
 /// Frames per second of each kind that may be flooded from a member.
@@ -167,8 +169,8 @@ pub enum Untag {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum LabelAction {
-    /// Swaps the label and sends the frame on.
-    Forward(Branch),
+    /// Swaps the label and sends the frame on, each flow by one of these paths.
+    Forward(Vec<Branch>),
     /// The end of an LSP: pops the label and looks up the next one.
     Terminate,
     Enter(Entry),

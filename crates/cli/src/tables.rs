@@ -21,8 +21,9 @@ fn out_label(label: Label) -> String {
     if label == Label::IMPLICIT_NULL { "pop".into() } else { label.to_string() }
 }
 
-fn via(interface: &Option<impl Display>, next_hop: Option<impl Display>) -> Option<String> {
-    interface.as_ref().zip(next_hop).map(|(interface, next_hop)| format!("{next_hop} {interface}"))
+fn via(paths: &[view::Branch]) -> Option<String> {
+    let hops = paths.iter().map(|path| format!("{} {}", path.next_hop, path.interface));
+    (!paths.is_empty()).then(|| join(hops, ", "))
 }
 
 fn uptime(seconds: u64) -> String {
@@ -155,7 +156,7 @@ pub fn pws(pseudowires: &[view::Pseudowire]) -> Vec<Table> {
             &pw.in_label,
             &pw.out_label,
             &optional(pw.lsp_label.filter(|label| *label != Label::IMPLICIT_NULL)),
-            &optional(via(&pw.interface, pw.next_hop)),
+            &optional(via(&pw.paths)),
             &mode,
             &flags,
             &pw.traffic.rx_frames,
@@ -228,7 +229,7 @@ pub fn labels(labels: &[view::Label]) -> Vec<Table> {
             &blank(&label.vpls),
             &blank(&label.peer),
             &blank(&label.out_label.map(out_label)),
-            &blank(&via(&label.interface, label.next_hop)),
+            &blank(&via(&label.paths)),
             &label.state,
             &label.traffic.frames,
             &blank(&label.reason),

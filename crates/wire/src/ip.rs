@@ -93,6 +93,15 @@ pub fn is_link_local_group(group: IpAddr) -> bool {
     }
 }
 
+/// The source and destination of `packet`, or `None` if it is not IP.
+pub fn addresses(packet: &[u8]) -> Option<&[u8]> {
+    match packet.first()? >> 4 {
+        4 => packet.get(12..20),
+        6 => packet.get(8..40),
+        _ => None,
+    }
+}
+
 /// Sets the TTL or hop limit of `packet` and returns its EtherType, or `None` if it is not IP.
 pub fn set_ttl(packet: &mut [u8], ttl: u8) -> Option<u16> {
     match packet.first()? >> 4 {

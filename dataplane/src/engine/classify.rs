@@ -67,6 +67,9 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             }
             let goes_on = !bound.branches.is_empty();
             if goes_on {
+                if bound.multipath {
+                    return self.switch_one(packet, top.with_ttl(ttl - 1), &bound.branches, mac);
+                }
                 if matches!(bound.local, Local::Nothing) {
                     return self.switch_all(packet, top.with_ttl(ttl - 1), &bound.branches);
                 }

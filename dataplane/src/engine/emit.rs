@@ -36,6 +36,10 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             self.write(tagged.at + ADDRESSES_LEN as u32, tag_bytes(tag, job));
             frame = tagged;
         }
+        if to.multipath {
+            let path = flow::pick(flow::hash(self.bytes(frame)), to.more_exits.len() + 1);
+            return self.send_by(frame, to.more_exits.get(path).unwrap_or(&to.exit), to);
+        }
         for exit in &to.more_exits {
             self.with_copy(frame, |pass, copy| pass.send_by(copy, exit, to));
         }

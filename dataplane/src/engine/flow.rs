@@ -1,8 +1,12 @@
-//! What makes frames one flow, for the flow label (RFC 6391).
+//! What makes frames one flow, for the flow label (RFC 6391) and among paths of equal cost.
 
 use std::net::IpAddr;
 
+use softpe_wire::mpls::StackEntry;
 use softpe_wire::{array_at, ip};
+
+/// The most labels that are hashed.
+const MAX_DEPTH: usize = 8;
 
 /// Equal for frames with the same MAC addresses, IP addresses, protocol and TCP or UDP ports.
 pub fn hash(frame: &[u8]) -> u32 {
@@ -23,6 +27,30 @@ pub fn hash(frame: &[u8]) -> u32 {
         }
     }
     (hash >> 32) as u32
+}
+
+/// Equal for packets with the same labels. Only under an LSP's own label, where the payload is
+/// known to be IP, do its addresses count: a pseudowire's payload is never guessed at.
+pub fn hash_labelled(packet: &[u8], salt: u64) -> u32 {
+    let mut hash = mix(0, salt);
+    for depth in 0..MAX_DEPTH {
+        let Some(entry) = StackEntry::at(packet, depth * StackEntry::LEN) else { break };
+        if !entry.label().is_reserved() {
+            hash = mix(hash, entry.label().get().into());
+        }
+        if entry.is_bottom() {
+            let addresses = ip::addresses(&packet[StackEntry::LEN..]).filter(|_| depth == 0);
+            hash =
+                addresses.into_iter().flatten().fold(hash, |hash, byte| mix(hash, (*byte).into()));
+            break;
+        }
+    }
+    (mix(hash, 0) >> 32) as u32
+}
+
+/// Which of `paths` a flow takes.
+pub fn pick(hash: u32, paths: usize) -> usize {
+    ((u64::from(hash) * paths as u64) >> 32) as usize
 }
 
 fn mix(hash: u64, word: u64) -> u64 {

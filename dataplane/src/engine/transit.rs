@@ -3,9 +3,9 @@
 use softpe_channel::DropReason;
 use softpe_ports::Frame;
 use softpe_wire::mpls::StackEntry;
-use softpe_wire::{Label, ethernet, ip};
+use softpe_wire::{Label, Mac, ethernet, ip};
 
-use super::{Pass, Verdict, pull};
+use super::{Pass, Verdict, flow, pull};
 use crate::tables::Swap;
 
 /// In each of these `packet` starts with its top label, and `top` is that label with the outgoing TTL.
@@ -23,6 +23,19 @@ impl<const TRACE: bool> Pass<'_, TRACE> {
             self.switch_copies(packet, top, others);
         }
         self.switch(packet, top, last)
+    }
+
+    /// The port's address salts the hash, so that routers in a row do not all choose alike.
+    #[inline(never)]
+    pub(super) fn switch_one(
+        &mut self,
+        packet: Frame,
+        top: StackEntry,
+        paths: &[Swap],
+        port: Mac,
+    ) -> Verdict {
+        let hash = flow::hash_labelled(self.bytes(packet), port.to_bits());
+        self.switch(packet, top, &paths[flow::pick(hash, paths.len())])
     }
 
     #[inline(never)]

@@ -16,6 +16,8 @@ pub struct LabelEntry {
     pub meter: MeterId,
     /// Where the packet goes on to, whatever is done with it here.
     pub branches: Box<[Swap]>,
+    /// The branches are paths of equal cost, and a flow takes one of them.
+    pub multipath: bool,
     pub local: Local,
 }
 
@@ -38,7 +40,7 @@ pub enum Local {
 impl LabelEntry {
     pub fn new(action: &LabelAction, meter: MeterId) -> Self {
         let (branches, local) = match action {
-            LabelAction::Forward(branch) => (std::slice::from_ref(branch), Local::Nothing),
+            LabelAction::Forward(paths) => (&paths[..], Local::Nothing),
             LabelAction::Terminate => (&[][..], Local::Pop),
             LabelAction::Enter(entry) => (&[][..], Local::Enter(*entry)),
             LabelAction::Tree { branches, delivery } => (
@@ -52,7 +54,8 @@ impl LabelEntry {
                 },
             ),
         };
-        Self { meter, branches: branches.iter().map(Swap::from).collect(), local }
+        let multipath = matches!(action, LabelAction::Forward(paths) if paths.len() > 1);
+        Self { meter, branches: branches.iter().map(Swap::from).collect(), multipath, local }
     }
 }
 

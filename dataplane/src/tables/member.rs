@@ -23,8 +23,9 @@ pub struct MemberEntry {
     pub elaborate: bool,
     /// Its last exit, which gets the frame itself.
     pub exit: Exit,
-    /// The exits that get copies.
+    /// The exits that get copies, or with `multipath` a share of the flows.
     pub more_exits: Box<[Exit]>,
+    pub multipath: bool,
     pub storm: StormLimits,
 }
 
@@ -42,6 +43,7 @@ impl MemberEntry {
             elaborate: false,
             exit: Exit::default(),
             more_exits: Box::default(),
+            multipath: false,
             storm: StormLimits::default(),
         }
     }
@@ -60,6 +62,7 @@ impl MemberEntry {
             storm_control: member.storm != StormLimits::default(),
             elaborate: member.tag.is_some() || exit.flow_label_at != 0 || !exits.is_empty(),
             exit,
+            multipath: member.multipath && !exits.is_empty(),
             more_exits: exits.into(),
             storm: member.storm,
         }

@@ -44,10 +44,10 @@ fn every_key_reaches_its_binding() {
     let wanted = json!([
         { "interface": "core0", "kind": { "core": { "vlan": 7 } } },
         { "interface": "ce0", "kind": { "access": { "finish-offloads": false } } },
-        { "to": "198.51.100.2", "hop": hop("192.0.2.2", 0) },
-        { "to": "198.51.100.3", "hop": hop("2001:db8::3", 3) },
-        { "in-label": 1003, "hop": hop("192.0.2.2", 2003) },
-        { "in-label": 1024, "hop": null },
+        { "to": "198.51.100.2", "hops": [hop("192.0.2.2", 0)] },
+        { "to": "198.51.100.3", "hops": [hop("2001:db8::3", 3)] },
+        { "in-label": 1003, "hops": [hop("192.0.2.2", 2003)] },
+        { "in-label": 1024, "hops": [] },
         { "name": "video", "root": "198.51.100.1", "in-label": null, "control-word": true,
           "branches": [hop("192.0.2.2", 3001)] },
         { "name": "from-pe2", "root": "198.51.100.2", "in-label": 4002, "control-word": false },
@@ -80,7 +80,7 @@ fn the_contract_sample_keeps_its_meaning() {
         |name| json!({ "interface": name, "kind": { "access": { "finish-offloads": null } } });
     let wanted = json!([
         { "interface": "core0" }, access("ce0"), access("ce1"), access("ce2"), access("ce3"),
-        { "to": "198.51.100.2", "hop": hop("192.0.2.2", 1002) },
+        { "to": "198.51.100.2", "hops": [hop("192.0.2.2", 1002)] },
         { "in-label": 1003 },
         { "name": "video" }, { "name": "hd" }, { "name": "from-pe2" },
         { "name": "blue" },

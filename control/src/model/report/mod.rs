@@ -5,7 +5,7 @@ mod service;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
-use softpe_channel::{ContextLabel, Counters, LearnedMac, Meter, PortState, Traffic};
+use softpe_channel::{ContextLabel, Counters, LearnedMac, Meter, NextHop, PortState, Traffic};
 use softpe_wire::Label;
 
 use super::Model;
@@ -22,6 +22,12 @@ fn status<T>(usable: Result<T, Down>) -> (State, Option<String>) {
 fn sum(counters: &Counters, meters: impl IntoIterator<Item = Meter>) -> Traffic {
     let counted = meters.into_iter().filter_map(|meter| counters.meters.get(&meter));
     counted.fold(Traffic::default(), |sum, traffic| sum + *traffic)
+}
+
+fn hop_view(hop: &Hop, usable: Result<NextHop, Down>) -> view::Branch {
+    let (state, reason) = status(usable);
+    let Hop { interface, next_hop, label } = hop.clone();
+    view::Branch { interface, next_hop, label, state, reason }
 }
 
 impl Model {
@@ -101,11 +107,7 @@ impl Model {
 
     fn tree_view(&self, tree: &Tree) -> view::Tree {
         let (state, reason) = status(self.usable_tree(tree));
-        let branch = |hop: &Hop| {
-            let (state, reason) = status(self.usable_branch(hop));
-            let Hop { interface, next_hop, label } = hop.clone();
-            view::Branch { interface, next_hop, label, state, reason }
-        };
+        let branch = |hop| hop_view(hop, self.usable_branch(hop));
         view::Tree {
             name: tree.name.clone(),
             role: match tree.in_label {
@@ -138,7 +140,7 @@ impl Model {
         let view = |context: Option<Ipv4Addr>, label, action, usable: Result<(), Down>| {
             let (ingress, meter) = way_in(context, label);
             let (state, reason) = status(self.uncontested(ingress).and(usable));
-            let (vpls, peer, tree, out_label, interface, next_hop) = Default::default();
+            let (vpls, peer, tree, out_label, interface, next_hop, paths) = Default::default();
             view::Label {
                 context,
                 label,
@@ -151,18 +153,20 @@ impl Model {
                 out_label,
                 interface,
                 next_hop,
+                paths,
                 traffic: sum(counters, [meter]),
             }
         };
         Some(match binding {
-            Binding::Transit(transit) => match &transit.hop {
+            Binding::Transit(transit) => match self.foremost(&transit.hops) {
                 None => view(None, transit.in_label, LabelAction::Terminate, Ok(())),
                 Some(hop) => {
                     let out_label = hop.pushed();
                     let action = out_label.map_or(LabelAction::Pop, |_| LabelAction::Swap);
                     let base = view(None, transit.in_label, action, self.usable_hop(hop).map(drop));
                     let (interface, next_hop) = (Some(hop.interface.clone()), Some(hop.next_hop));
-                    view::Label { out_label, interface, next_hop, ..base }
+                    let paths = self.path_views(&transit.hops);
+                    view::Label { out_label, interface, next_hop, paths, ..base }
                 }
             },
             Binding::Tree(tree) => {
@@ -219,6 +223,15 @@ impl Model {
             Binding::Vpls(vpls) => self.service(&vpls.name),
             _ => None,
         })
+    }
+
+    /// The path that stands for all: the first that is usable, if any is.
+    fn foremost<'a>(&self, paths: &'a [Hop]) -> Option<&'a Hop> {
+        paths.iter().find(|hop| self.usable_hop(hop).is_ok()).or(paths.first())
+    }
+
+    fn path_views(&self, paths: &[Hop]) -> Vec<view::Branch> {
+        paths.iter().map(|hop| hop_view(hop, self.usable_hop(hop))).collect()
     }
 
     fn uncontested(&self, ingress: Ingress) -> Result<(), Down> {

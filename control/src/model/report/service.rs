@@ -87,7 +87,8 @@ impl Service<'_> {
             Ok((Some(Tag::ETree(vlans)), _)) => (None, Some(vlans)),
             _ => (None, None),
         };
-        let lsp = self.model.lsp(pw.peer);
+        let paths = self.model.lsp(pw.peer);
+        let lsp = self.model.foremost(paths);
         let tx = sum(counters, [Meter::Member(self.model.store.member(pw))]);
         view::Pseudowire {
             vpls: pw.vpls.clone(),
@@ -113,6 +114,7 @@ impl Service<'_> {
             interface: lsp.map(|lsp| lsp.interface.clone()),
             next_hop: lsp.map(|lsp| lsp.next_hop),
             lsp_label: lsp.and_then(Hop::pushed),
+            paths: self.model.path_views(paths),
             core_mtu: lsp.and_then(|lsp| Some(self.model.links.get(&lsp.interface)?.mtu)),
             core_mtu_needed: lsp.map(|lsp| self.pseudowire_mtu(pw, lsp)),
             traffic: Totals::new(sum(counters, [Meter::Label(pw.in_label)]), tx),

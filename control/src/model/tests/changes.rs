@@ -100,7 +100,7 @@ fn an_id_is_reused_in_the_commit_after_it_is_freed() {
 #[test]
 fn a_label_moves_between_units_in_one_commit() {
     let mut rig = Rig::new(blue([]));
-    let transit = Binding::Transit(Transit { in_label: label(102), hop: None });
+    let transit = Binding::Transit(Transit { in_label: label(102), hops: vec![] });
     let moved = Binding::Pseudowire(Pseudowire { in_label: label(99), ..pw("blue", 2) });
     let commands = rig.configure(blue([transit, moved])).commands;
     assert_eq!((commands.len(), &commands[0]), (3, &Command::Label(label(102), None)));
@@ -121,7 +121,10 @@ fn a_configuration_that_needs_too_many_ids_changes_nothing() {
 fn the_configuration_and_the_protocols_keep_their_own_bindings() {
     let mut rig = Rig::new(blue([]));
     assert_eq!(rig.model.insert(lsp(5)), Ok(true));
-    assert_eq!(rig.model.insert(Binding::Lsp(Lsp { to: pe(2), hop: hop(9, 99) })), Ok(false));
+    assert_eq!(
+        rig.model.insert(Binding::Lsp(Lsp { to: pe(2), hops: vec![hop(9, 99)] })),
+        Ok(false)
+    );
     rig.model.remove(&lsp(2).key());
     assert_eq!(rig.model.difference(&blue([])), []);
     rig.configure(blue([]));

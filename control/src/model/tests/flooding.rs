@@ -60,7 +60,7 @@ fn e_tree(more: impl IntoIterator<Item = Binding>) -> Rig {
 #[test]
 fn circuits_and_spokes_are_the_edge() {
     let spoke = Binding::Pseudowire(Pseudowire { spoke: true, ..pw("blue", 4) });
-    let bare = Binding::Lsp(Lsp { to: pe(3), hop: hop(3, 3) });
+    let bare = Binding::Lsp(Lsp { to: pe(3), hops: vec![hop(3, 3)] });
     let rig = Rig::new(blue([spoke, bare, Binding::Circuit(ac("blue", "ce1", Some(10)))]));
     assert_eq!(rig.named(&rig.vsi().edge), "[ac ce0, ac ce1.10, pw 4]");
     assert_eq!([rig.broadcast(), rig.unknown()], ["[pw 2, pw 3]"; 2]);

@@ -66,7 +66,7 @@ fn hop(n: u8, out: u32) -> Hop {
 }
 
 fn lsp(n: u8) -> Binding {
-    Binding::Lsp(Lsp { to: pe(n), hop: hop(n, 1000 + u32::from(n)) })
+    Binding::Lsp(Lsp { to: pe(n), hops: vec![hop(n, 1000 + u32::from(n))] })
 }
 
 fn vpls(name: &str) -> Vpls {

@@ -17,6 +17,10 @@ fn any_hop(rng: &mut Rng) -> Hop {
     Hop { interface, ..hop(rng.u8(2..4), pick(rng, &[3, 20, 21, 22, 23])) }
 }
 
+fn any_hops(rng: &mut Rng) -> Vec<Hop> {
+    (0..rng.u8(..3)).map(|_| any_hop(rng)).collect()
+}
+
 fn any_binding(rng: &mut Rng) -> Binding {
     let (service, name) = (pick(rng, &["blue", "red"]), pick(rng, &["a", "b", "c"]));
     let (peer, in_label) = (rng.u8(2..5), label(rng.u32(100..120)));
@@ -26,13 +30,13 @@ fn any_binding(rng: &mut Rng) -> Binding {
     match rng.u8(..14) {
         0 => core(pick(rng, &INTERFACES[..2])),
         1 => access(pick(rng, &INTERFACES[1..])),
-        2 => Binding::Lsp(Lsp { to: pe(peer), hop: any_hop(rng) }),
-        3 => Binding::Transit(Transit { in_label, hop: other.then(|| any_hop(rng)) }),
+        2 => Binding::Lsp(Lsp { to: pe(peer), hops: any_hops(rng) }),
+        3 => Binding::Transit(Transit { in_label, hops: any_hops(rng) }),
         4 | 5 => Binding::Tree(Tree {
             name: name.into(),
             root: (!one).then_some(pe(peer)),
             in_label: other.then_some(in_label),
-            branches: (0..rng.u8(..3)).map(|_| any_hop(rng)).collect(),
+            branches: any_hops(rng),
             control_word: rng.bool(),
         }),
         6 | 7 => {

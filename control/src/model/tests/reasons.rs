@@ -86,7 +86,7 @@ fn a_difference_reads_one_line_a_binding() {
     jumbo.policy.mtu = 9000;
     let new = blue([
         Binding::Vpls(jumbo),
-        Binding::Lsp(Lsp { to: pe(2), hop: hop(3, 17) }),
+        Binding::Lsp(Lsp { to: pe(2), hops: vec![hop(3, 17)] }),
         Binding::Pseudowire(pw("blue", 5)),
         send("blue", "hd", Scope::Selective(group(1))),
     ]);
@@ -108,7 +108,7 @@ fn views_add_up_the_counters_and_read_back_from_json() {
         Binding::Tree(tree("all", &[7])),
         Binding::Tree(arriving("a", 2, 4001)),
         Binding::Tree(arriving("b", 2, 4002)),
-        Binding::Transit(Transit { in_label: label(50), hop: Some(hop(2, 3)) }),
+        Binding::Transit(Transit { in_label: label(50), hops: vec![hop(2, 3)] }),
         send("blue", "all", to_peers(&[2, 3])),
         Binding::Receive(receive("blue", "a", Some(500), 2)),
         Binding::Receive(receive("blue", "b", Some(500), 2)),

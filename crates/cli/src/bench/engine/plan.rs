@@ -109,7 +109,7 @@ impl Plan {
         self.members += 1;
         let mesh = matches!(output, Output::Mpls { .. });
         let (storm, outputs) = (StormLimits::default(), vec![output]);
-        let entry = Member { vsi, mesh, leaves_only: leaf, storm, tag, outputs };
+        let entry = Member { vsi, mesh, leaves_only: leaf, storm, tag, outputs, multipath: false };
         self.commands.push(Command::Member(member, Some(entry)));
         let untag = match tag {
             None => Untag::Nothing,

@@ -237,7 +237,7 @@ impl Lan {
             let labels = (0..branches).map(|branch| 20_000 + branch * LSPS + lsp);
             let branch = |out| Branch { hop: Some(hop()), label: label(out) };
             let action = match labels.clone().map(branch).collect::<Vec<_>>() {
-                branches if branches.len() == 1 => LabelAction::Forward(branches[0]),
+                branches if branches.len() == 1 => LabelAction::Forward(branches),
                 branches => LabelAction::Tree { branches, delivery: None },
             };
             plan.label(TREE + lsp, action);
