@@ -6,6 +6,7 @@ pub mod checksum;
 pub mod control_word;
 pub mod ethernet;
 pub mod ip;
+pub mod ldp;
 pub mod mpls;
 mod vlan;
 
