@@ -86,7 +86,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
                         break (entry, control_word || entry.control_word);
                     }
                     // A bud carries services that it is no member of (RFC 7117 section 10).
-                    Err(DropReason::UnknownContextLabel) if goes_on => {
+                    Err(DropReason::UnknownContextLabel | DropReason::BadLabelStack) if goes_on => {
                         self.pool.give(frame.at);
                         return Ok(());
                     }
@@ -95,6 +95,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             }
             match bound.local {
                 Local::Pop if !top.is_bottom() && depth < MAX_DEPTH => depth += 1,
+                Local::Pop if !top.is_bottom() => return Err(DropReason::BadLabelStack),
                 Local::Nothing => return Err(DropReason::NoReceiver),
                 _ if top.label().is_reserved() => return Err(DropReason::ReservedLabel),
                 Local::Unknown => return Err(DropReason::UnknownLabel),
