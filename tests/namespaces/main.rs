@@ -10,6 +10,8 @@ mod labs;
 mod learning;
 mod queues;
 mod show;
+#[path = "../skip.rs"]
+mod skip;
 mod toolkit;
 mod trees;
 mod tshark;

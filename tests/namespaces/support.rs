@@ -1,16 +1,16 @@
 //! What the tests share.
 
-use std::fmt::Display;
-use std::io::{self, Write};
+use std::env;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::{env, thread};
 
 use anyhow::{Result, ensure};
 use softpe_lab::{Frame, Host, Io, Link, Network, Node, Router, Veth};
 use softpe_wire::Mac;
+
+pub use crate::skip::skip;
 
 pub const SOFTPE: &str = env!("CARGO_BIN_EXE_softpe");
 const NOBODY: u32 = 65534;
@@ -47,12 +47,6 @@ pub fn on(io: Io, programs: &[&str], test: impl FnOnce(&Network) -> Result<()>) 
 
 pub fn on_xdp(test: impl FnOnce(&Network) -> Result<()>) -> Result<()> {
     on(Io::AfXdp, &[], test)
-}
-
-pub fn skip(why: impl Display) -> Result<()> {
-    ensure!(env::var_os("SOFTPE_REQUIRE_ALL").is_none(), "this test cannot run: {why}");
-    // Unlike `eprintln!`, this is not swallowed when the test passes.
-    Ok(writeln!(io::stderr(), "skipped {}: {why}", thread::current().name().unwrap_or("a test"))?)
 }
 
 /// Runs a program that must succeed in a node, and returns what it printed.

@@ -1,0 +1,11 @@
+//! Forwarding in memory, through the whole chain: configuration text, service model and engine.
+
+mod cisco;
+mod frames;
+mod limits;
+mod malformed;
+mod manual;
+mod property;
+mod rig;
+#[path = "../skip.rs"]
+mod skip;
