@@ -7,7 +7,7 @@ use softpe_channel::DropReason::*;
 use softpe_channel::Event;
 
 use crate::frames::*;
-use crate::rig::{Drops, Outcome, Rig};
+use crate::rig::{Drops, MAX_MACS, Outcome, Rig};
 
 /// One service with `keys`, and pseudowires to `peers` PEs. The labels of each are 100 and up.
 fn service(keys: &str, peers: u32, mtu: u32) -> Rig {
@@ -180,4 +180,43 @@ fn a_stack_may_have_eight_labels_to_look_up() {
             if nulls < 8 { Outcome::sent("ce0", &frame) } else { Outcome::dropped(BadLabelStack) };
         assert_eq!(outcome, due, "under {nulls} explicit nulls");
     }
+}
+
+/// A full table has buckets that overflow, and ageing then opens gaps among them.
+#[test]
+fn a_full_table_finds_exactly_what_it_holds() {
+    let keys = "mac-age = 20\nac = [{ interface = 'ce0' }, { interface = 'ce1' }]";
+    let mut rig = service(keys, 1, 1600);
+    let address = |n: usize| [2, 0, 0, 4, (n >> 8) as u8, n as u8];
+    let speak = |rig: &mut Rig, hosts: &[usize]| {
+        for batch in hosts.chunks(256) {
+            let frames: Vec<_> = batch.iter().map(|n| plain(BROADCAST, address(*n), 60)).collect();
+            assert_eq!(rig.receive("ce0", &frames).sent.len(), 2 * batch.len());
+        }
+    };
+    let known = |rig: &mut Rig, hosts: &[usize]| {
+        let mut known = Vec::new();
+        for batch in hosts.chunks(256) {
+            let frames: Vec<_> = batch.iter().map(|n| plain(address(*n), host(0), 60)).collect();
+            let sent = rig.receive("ce1", &frames).sent;
+            let flooded: BTreeSet<_> =
+                sent.iter().filter(|(port, _)| port == "core0").map(|(_, f)| &f[22..28]).collect();
+            assert_eq!(sent.len(), batch.len() + flooded.len());
+            known.extend(batch.iter().copied().filter(|n| !flooded.contains(&address(*n)[..])));
+        }
+        known
+    };
+    let all: Vec<_> = (0..MAX_MACS + 100).collect();
+    speak(&mut rig, &all);
+    assert_eq!(known(&mut rig, &all), all[..MAX_MACS]);
+
+    let mut talkers: Vec<_> = (0..MAX_MACS).step_by(3).collect();
+    rig.dataplane.advance(Duration::from_secs(15));
+    speak(&mut rig, &talkers);
+    rig.dataplane.advance(Duration::from_secs(15));
+    assert_eq!(known(&mut rig, &all), talkers);
+
+    speak(&mut rig, &all[MAX_MACS..]);
+    talkers.extend(&all[MAX_MACS..]);
+    assert_eq!(known(&mut rig, &all), talkers);
 }

@@ -1,10 +1,12 @@
 //! Forwarding in memory, through the whole chain: configuration text, service model and engine.
 
 mod cisco;
+mod flows;
 mod frames;
 mod limits;
 mod malformed;
 mod manual;
+mod meters;
 mod property;
 mod rig;
 #[path = "../skip.rs"]

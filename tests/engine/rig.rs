@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use softpe_channel::{DropReason, Obstacle, PortInfo, PortMode, PortState};
+use softpe_channel::{DropReason, Obstacle, PortInfo, PortMode, PortState, Traffic};
 use softpe_control::config;
 use softpe_control::model::{Link, Model};
 use softpe_dataplane::InMemory;
 use softpe_wire::Mac;
 
 use crate::frames::{Address, neighbour_mac, port_mac};
+
+pub const MAX_MACS: usize = 1024;
 
 pub type Drops = BTreeMap<DropReason, u64>;
 
@@ -30,6 +32,11 @@ impl Outcome {
     }
 }
 
+fn traffic<'a>(frames: impl Iterator<Item = &'a [u8]>) -> Traffic {
+    let one = |frame: &[u8]| Traffic { frames: 1, bytes: frame.len() as u64 };
+    frames.map(one).fold(Traffic::default(), |sum, one| sum + one)
+}
+
 pub struct Rig {
     pub model: Model,
     pub dataplane: InMemory,
@@ -39,7 +46,7 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Self {
-        Self { model: Model::new(), dataplane: InMemory::new(1024).unwrap(), unfit_mtu: None }
+        Self { model: Model::new(), dataplane: InMemory::new(MAX_MACS).unwrap(), unfit_mtu: None }
     }
 
     /// A router whose links are all up with the address `port_mac(0)`, and whose next hops all
@@ -90,13 +97,19 @@ impl Rig {
         }
     }
 
-    /// Runs one batch, and checks that every buffer came back.
+    /// Runs one batch, and checks that every buffer came back and every frame was counted.
     pub fn receive(&mut self, interface: &str, frames: &[impl AsRef<[u8]>]) -> Outcome {
         let port = self.model.port_id(interface).unwrap();
         let before = self.dataplane.counters();
         let sent = self.dataplane.process(port, frames);
         let after = self.dataplane.counters();
         assert_eq!(after.buffers.free, before.buffers.free, "free buffers");
+        let received = after.ports[&port].rx - before.ports[&port].rx;
+        assert_eq!(received, traffic(frames.iter().map(AsRef::as_ref)), "counted as received");
+        for (id, counters) in &after.ports {
+            let copies = sent.iter().filter(|(to, _)| to == id).map(|(_, copy)| &copy[..]);
+            assert_eq!(counters.tx - before.ports[id].tx, traffic(copies), "counted as sent");
+        }
         let mut drops = after.ports[&port].drops.clone();
         for (reason, count) in &before.ports[&port].drops {
             *drops.get_mut(reason).unwrap() -= count;
