@@ -83,6 +83,10 @@ impl StackEntry {
         Label(self.0 >> 12)
     }
 
+    pub fn traffic_class(self) -> u8 {
+        (self.0 >> 9) as u8 & 7
+    }
+
     #[inline]
     pub fn is_bottom(self) -> bool {
         self.0 & 0x100 != 0

@@ -185,6 +185,7 @@ pub struct Initialization {
     pub downstream_on_demand: bool,
     pub loop_detection: bool,
     pub path_vector_limit: u8,
+    #[serde(serialize_with = "MaxPduLength::serialize_proposal")]
     pub max_pdu_length: MaxPduLength,
     pub receiver: LdpId,
     pub capabilities: Vec<Capability>,

@@ -33,6 +33,8 @@ mod interface;
 mod message;
 mod pdu;
 mod pw;
+#[cfg(test)]
+mod tests;
 
 pub use codes::{Capability, Family, FecType, MessageType, PwType, StatusCode, TlvType};
 pub use error::{Error, TooLong};

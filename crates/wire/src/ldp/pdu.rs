@@ -1,6 +1,7 @@
 //! PDUs: cutting a stream into them, and packing messages into them (RFC 5036 section 3.1).
 
 use std::{
+    cmp::Ordering,
     fmt,
     net::{IpAddr, Ipv4Addr},
 };
@@ -56,15 +57,40 @@ impl Serialize for LdpId {
 }
 
 /// The longest PDU of a session, at least 256. It is the `min` of both sides' proposals.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+///
+/// It keeps the proposal as it was made, and compares by the length that the proposal stands for.
+#[derive(Debug, Clone, Copy, Eq)]
 pub struct MaxPduLength(u16);
 
 impl MaxPduLength {
     pub const DEFAULT: Self = Self(4096);
     pub const MAX: Self = Self(u16::MAX);
 
+    /// A proposal of 255 or less stands for the default (RFC 5036 section 3.5.3).
     pub const fn get(self) -> u16 {
-        self.0
+        if self.0 <= 255 { Self::DEFAULT.0 } else { self.0 }
+    }
+
+    pub(super) fn serialize_proposal<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(to)
+    }
+}
+
+impl Ord for MaxPduLength {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.get().cmp(&other.get())
+    }
+}
+
+impl PartialOrd for MaxPduLength {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for MaxPduLength {
+    fn eq(&self, other: &Self) -> bool {
+        self.get() == other.get()
     }
 }
 
@@ -75,9 +101,8 @@ impl Default for MaxPduLength {
 }
 
 impl From<u16> for MaxPduLength {
-    /// A proposal of 255 or less stands for the default (RFC 5036 section 3.5.3).
     fn from(proposal: u16) -> Self {
-        if proposal <= 255 { Self::DEFAULT } else { Self(proposal) }
+        Self(proposal)
     }
 }
 
@@ -109,7 +134,7 @@ impl Pdu {
             Some(..MIN_PDU_LENGTH) => {
                 return Err(Error::new(StatusCode::BadPduLength, "it is below 14"));
             }
-            Some(len) if len > max.0 => {
+            Some(len) if len > max.get() => {
                 return Err(Error::new(StatusCode::BadPduLength, "it is over the maximum"));
             }
             Some(len) => PREAMBLE_LEN + usize::from(len),
@@ -212,7 +237,7 @@ impl PduWriter {
     fn push_whole(&mut self, message: &Message) -> Result<MessageId, TooLong> {
         // A Status TLV cannot refer to ID 0.
         let id = MessageId(self.last_id.checked_add(1).unwrap_or(1));
-        let (start, max) = (self.buffer.len(), usize::from(self.max.0));
+        let (start, max) = (self.buffer.len(), usize::from(self.max.get()));
         Writer::append(&mut self.buffer, |out| _ = out.message(id, message))?;
         if HEADER_LEN + self.buffer.len() - start > max {
             self.buffer.truncate(start);
