@@ -4,6 +4,7 @@ mod bench;
 mod capture;
 mod change;
 mod client;
+mod decode;
 mod logging;
 mod output;
 mod packaging;
@@ -82,6 +83,11 @@ enum Command {
     Trace(trace::Args),
     /// Write a port's frames as pcapng, since tcpdump cannot see XDP traffic
     Capture(capture::Args),
+    /// Print a pcap, pcapng or hex file with softpe's own codecs
+    ///
+    /// What cannot be parsed is named on standard error, with its frame and its cause. The rest is
+    /// still printed, and the exit status is 1. A protocol without a codec is no error.
+    Decode(decode::Args),
     /// Show live rates for each port, service and tree
     Top(top::Args),
     /// Build a network in private namespaces, send traffic through it and print what happened
@@ -117,6 +123,7 @@ fn execute(Cli { command, global }: Cli) -> anyhow::Result<ExitCode> {
         Command::Clear(what) => with_client(socket, |client| change::clear(client, what, json)),
         Command::Trace(args) => with_client(socket, |client| trace::trace(client, args, json)),
         Command::Capture(args) => with_client(socket, |client| capture::capture(client, args)),
+        Command::Decode(args) => decode::decode(args, json),
         Command::Top(args) => with_client(socket, |client| top::top(client, args, json)),
         Command::Lab(args) => softpe_lab::run(args),
         Command::Bench(which) => bench::run(which, json),
