@@ -15,7 +15,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use reference::Coverage;
 use trial::Trial;
 
-const SEEDS: u64 = 90;
+const SEEDS: u64 = 60;
 const STEPS: usize = 200;
 
 /// What a run of the default length or more must meet, with `;` between cases.

@@ -58,7 +58,10 @@ impl<'a> Trial<'a> {
             10..16 => {
                 let seconds = self.rng.pick(&[1, 1, 1, 2, 3, 7, 19, 290]);
                 self.table.now += seconds;
-                self.rig.dataplane.advance(Duration::from_secs(seconds));
+                // A running router never goes longer than this without a look at its MAC table.
+                for passed in (0..seconds).step_by(10) {
+                    self.rig.dataplane.advance(Duration::from_secs((seconds - passed).min(10)));
+                }
             }
             16..18 => return self.reconfigure(),
             _ => return self.batch(port),
