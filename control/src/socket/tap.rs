@@ -67,7 +67,8 @@ impl Client {
             let why = format!("{MAX_TAPS} traces and captures are running; end one first");
             return self.refuse(Code::Busy.because(why)).await;
         };
-        let (tap, queue) = Tap::new(count.unwrap_or(u64::MAX));
+        let count = count.unwrap_or(u64::MAX);
+        let (tap, queue) = Tap::new(count);
         let open = Open(tap.clone());
         let (first, again) = (find.clone(), find.clone());
         let arm = move |model: &Model, reply| Ok(request(first(model)?, tap, reply));
@@ -78,24 +79,23 @@ impl Client {
         };
         self.reply(Ok(Done {})).await?;
 
-        let (mut lost, mut was_closed) = (0, false);
+        let (mut taken, mut lost, mut was_done) = (0, 0, false);
         loop {
             let items: Vec<T> = queue.try_iter().take(BATCH).collect();
             let (is_drained, mut lines) = (items.len() < BATCH, Vec::new());
-            // A worker claims its place before it queues the frame: the last gets one more poll.
-            let mut last = (is_drained && was_closed).then_some(Tapped::<F>::End {});
-            was_closed = !open.0.is_open();
-            if !items.is_empty() {
-                let find = find.clone();
-                let named = self.router.with(move |Router { model, .. }| {
-                    let frames = items.into_iter().map(|item| Tapped::Frame(name(model, item)));
-                    // A reload may have given the id to another customer's port or service.
-                    (find(model) == Ok(target)).then(|| frames.collect::<Vec<_>>())
-                });
-                match named.await.map_err(io::Error::other)? {
-                    Some(frames) => frames.iter().for_each(|frame| lines.extend(line(frame))),
-                    None => last = Some(Tapped::Error(Code::NotFound.because(REMOVED))),
-                }
+            let mut last = (is_drained && was_done).then_some(Tapped::<F>::End {});
+            // A worker claims its place before it queues the frame, so being closed is not enough.
+            taken += items.len() as u64;
+            was_done = !open.0.is_open() && taken + open.0.lost() >= count;
+            let find = find.clone();
+            let named = self.router.with(move |Router { model, .. }| {
+                let frames = items.into_iter().map(|item| Tapped::Frame(name(model, item)));
+                // A reload may have given the id to another customer's port or service.
+                (find(model) == Ok(target)).then(|| frames.collect::<Vec<_>>())
+            });
+            match named.await.map_err(io::Error::other)? {
+                Some(frames) => frames.iter().for_each(|frame| lines.extend(line(frame))),
+                None => last = Some(Tapped::Error(Code::NotFound.because(REMOVED))),
             }
             if open.0.lost() > lost {
                 lost = open.0.lost();
