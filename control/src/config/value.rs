@@ -86,12 +86,12 @@ pub const INTERFACE: Kind<Name> = Kind {
     },
 };
 
-/// `sun_path` holds 108 bytes, the terminator included.
+/// `sun_path` holds 108 bytes, with the terminator and the `~` of a socket that is not ready.
 pub const SOCKET: Kind<PathBuf> = Kind {
-    wanted: "a path of 1 to 107 bytes, such as \"/run/softpe/pe1.sock\"",
+    wanted: "a path of 1 to 106 bytes, such as \"/run/softpe/pe1.sock\"",
     read: |value| {
         let path = string(value)?;
-        let valid = (1..=107).contains(&path.len()) && !path.ends_with('/');
+        let valid = (1..=106).contains(&path.len()) && !path.ends_with('/');
         let valid = valid && !path.contains(is_unprintable);
         valid.then(|| path.into()).ok_or("cannot be the path of a socket")
     },

@@ -87,7 +87,7 @@ pub(super) fn no_socket(config: &Config, severity: Severity, unusable: Unusable)
 pub(super) fn no_metrics(config: &Config, severity: Severity, error: &io::Error) -> Diagnostics {
     let cure = match error.kind() {
         ErrorKind::AddrInUse => "choose another port, or stop what listens on this one",
-        ErrorKind::PermissionDenied => "choose a port above 1023",
+        ErrorKind::PermissionDenied => "choose a port above 1023, or grant CAP_NET_BIND_SERVICE",
         _ => "give an address of this host, such as 127.0.0.1",
     };
     config.diagnose(severity, Place::Metrics, format!("cannot listen for `metrics`: {error}"), cure)

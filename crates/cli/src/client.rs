@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
 use softpe_control::config::DEFAULT_SOCKET;
 use softpe_control::protocol::{Reply, Request, Tapped};
@@ -26,6 +26,8 @@ where
     F: Future<Output = Result<ExitCode>>,
 {
     let path = socket.unwrap_or(Path::new(DEFAULT_SOCKET));
+    // Taking the default instead could clear or reload the wrong router.
+    ensure!(path != Path::new(""), "--socket or SOFTPE_SOCKET is empty; give a path, or unset it");
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let stream = UnixStream::connect(path).await.map_err(|error| unreachable(path, &error))?;
         command(Client { stream: BufReader::new(stream) }).await

@@ -14,8 +14,9 @@ mod tables;
 mod top;
 mod trace;
 
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -46,7 +47,9 @@ struct Cli {
 struct Global {
     /// The control socket of the softpe to talk to [default: /run/softpe/softpe.sock]
     #[arg(long, global = true, env = "SOFTPE_SOCKET", value_name = "PATH", hide_env_values = true)]
-    socket: Option<PathBuf>,
+    // As a path it could not be empty, and an empty variable would stop `check` and `run` too.
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    socket: Option<OsString>,
     /// Print JSON instead of text
     #[arg(long, global = true)]
     json: bool,
@@ -114,7 +117,7 @@ fn main() -> ExitCode {
 
 /// No thread may be started before this: `lab` needs the process to have only one.
 fn execute(Cli { command, global }: Cli) -> anyhow::Result<ExitCode> {
-    let (socket, json) = (global.socket.as_deref(), global.json);
+    let (socket, json) = (global.socket.as_deref().map(Path::new), global.json);
     match command {
         Command::Run(args) => run::run(&args, socket),
         Command::Check(args) => run::check(&args, json),

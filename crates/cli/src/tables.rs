@@ -75,7 +75,7 @@ pub fn ports(ports: &[view::Port]) -> Vec<Table> {
 
 pub fn vpls(services: &[view::Vpls]) -> Vec<Table> {
     let mut table = Table::new("VPLS STATE >MTU >ACS-UP >PWS-UP >MACS >RX >TX REASON");
-    let mut circuits = Table::new("VPLS AC >VLAN ROLE STATE >RX >TX REASON");
+    let mut circuits = Table::new("VPLS AC >VLAN ROLE STATE >RX >TX STORM-CONTROL REASON");
     for vpls in services {
         let up = vpls.circuits.iter().filter(|circuit| circuit.state == State::Up).count();
         table.row(&[
@@ -98,11 +98,21 @@ pub fn vpls(services: &[view::Vpls]) -> Vec<Table> {
                 &circuit.state,
                 &circuit.traffic.rx_frames,
                 &circuit.traffic.tx_frames,
+                &storm_control(circuit),
                 &blank(&circuit.reason),
             ]);
         }
     }
     vec![table, circuits]
+}
+
+fn storm_control(circuit: &view::Circuit) -> String {
+    let limits = [
+        ("broadcast", circuit.broadcast_limit),
+        ("multicast", circuit.multicast_limit),
+        ("unknown-unicast", circuit.unknown_unicast_limit),
+    ];
+    join(limits.iter().filter_map(|(kind, rate)| Some(format!("{kind} {}/s", (*rate)?))), ", ")
 }
 
 pub fn vpls_in_full(services: &[view::Vpls]) -> Vec<Table> {
