@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use softpe_lab::{Io, Network, Router};
 
+use crate::operator::assert_line;
 use crate::support::{Pair, SOFTPE, lsp, on, output, softpe_as_nobody};
 
 /// The fault's line in the file, and words that its cause and its cure must have.
@@ -59,20 +60,15 @@ impl Report<'_> {
     }
 }
 
-fn check_line(text: &str, words: &[&str]) {
-    let found = text.lines().any(|line| words.iter().all(|words| line.contains(words)));
-    assert!(found, "no line has {words:?} in:\n{text}");
-}
-
 fn check_refusal(net: &Network, pe: &Router, mut command: Command, report: &Report) -> Result<()> {
     let before = settings(pe)?;
     command.arg(pe.config_path());
     let mut process = pe.node.spawn(command, &net.directory().join("refused.log"))?;
     assert_eq!(process.wait()?.code(), Some(1));
     let text = process.log()?;
-    check_line(&text, &["error:", report.cause]);
-    check_line(&text, &["-->", &report.place(pe)?]);
-    check_line(&text, &["help:", report.cure]);
+    assert_line(&text, &["error:", report.cause]);
+    assert_line(&text, &["-->", &report.place(pe)?]);
+    assert_line(&text, &["help:", report.cure]);
     assert_eq!(settings(pe)?, before);
     assert!(!pe.socket_path().exists());
     Ok(())
@@ -131,7 +127,7 @@ fn missing_interface_is_otherwise_a_warning() -> Result<()> {
         pair.pe1.spawn(&[])?;
         pair.pe1.wait_ready()?;
         let log = pair.pe1.process(|process| process.log())?;
-        check_line(&log, &["WARN", &ABSENT.place(&pair.pe1)?, ABSENT.cause, ABSENT.cure]);
+        assert_line(&log, &["WARN", &ABSENT.place(&pair.pe1)?, ABSENT.cause, ABSENT.cure]);
         pair.pe1.wait_row("ports", json!({ "interface": "absent0", "state": "down" }))?;
         pair.pe1.wait_row("pw", json!({ "state": "up" }))?;
         pair.start_pe2("", "")?;

@@ -4,14 +4,26 @@
 mod support;
 
 mod bad_configuration;
+mod capture;
 mod circuits;
+mod control_socket;
 mod core_ports;
+mod files;
 mod labs;
 mod learning;
+mod logs;
+mod metrics;
+mod operator;
+mod packaging;
+mod protection;
 mod queues;
+mod reasons;
 mod show;
 #[path = "../skip.rs"]
 mod skip;
+mod switch;
 mod toolkit;
+mod top;
+mod trace;
 mod trees;
 mod tshark;
