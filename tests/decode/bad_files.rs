@@ -1,33 +1,12 @@
 //! Bad input gets an error that names its place and its cause, and loses nothing else.
 
 use std::process::Command;
-use std::time::Duration;
 
 use pcap_file::DataLink;
-use pcap_file::pcapng::PcapNgWriter;
-use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
-use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
-use softpe_wire::ldp::{Hello, Message};
 
 use crate::support::*;
 
 const KEEPALIVE: &str = "0001000e c6336401 0000 0201 0004 00000007";
-
-fn hello() -> Vec<u8> {
-    datagram(&pdus(&[Message::Hello(Hello::default())]))
-}
-
-fn pcapng(link: DataLink, frames: &[Vec<u8>]) -> Vec<u8> {
-    let mut writer = PcapNgWriter::new(Vec::new()).unwrap();
-    writer.write_pcapng_block(InterfaceDescriptionBlock::new(link, 0)).unwrap();
-    for frame in frames {
-        let (original_len, data) = (frame.len() as u32, frame.into());
-        let (timestamp, options) = (Duration::ZERO, vec![]);
-        let block = EnhancedPacketBlock { interface_id: 0, timestamp, original_len, data, options };
-        writer.write_pcapng_block(block).unwrap();
-    }
-    writer.into_inner()
-}
 
 #[test]
 fn a_file_that_is_no_capture_is_refused() {

@@ -30,7 +30,7 @@ fn inner(decoded: &Decoded) -> Vec<String> {
 
 #[test]
 fn the_guess_is_not_misled_by_the_first_nibble_and_is_marked() {
-    let ip = datagram(&pdus(&[Message::Hello(Hello::default())])).split_off(14);
+    let ip = hello().split_off(14);
     let with_word = [&[0; 4], &arp(2)[..]].concat();
     let payloads = [arp(0), arp(0x10), arp(0x45), arp(0x60), with_word, ip.clone(), vec![0xee; 40]];
     let frames = payloads.iter().map(|payload| labelled(&[1002, 102], payload));

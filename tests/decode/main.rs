@@ -5,6 +5,7 @@ mod captures;
 mod encoded;
 mod fields;
 mod labels;
+mod links;
 mod streams;
 mod support;
 mod tshark;

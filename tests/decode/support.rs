@@ -7,9 +7,13 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use etherparse::PacketBuilder;
+use pcap_file::DataLink;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 use serde_json::Value;
-use softpe_wire::ldp::{LdpId, Message, PORT, PduWriter};
+use softpe_wire::ldp::{Hello, LdpId, Message, PORT, PduWriter};
 
 pub const SOFTPE: &str = env!("CARGO_BIN_EXE_softpe");
 pub const PE1: [u8; 4] = [198, 51, 100, 1];
@@ -112,6 +116,18 @@ pub fn pcap(frames: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<u8> {
     writer.into_inner()
 }
 
+pub fn pcapng(link: DataLink, frames: &[Vec<u8>]) -> Vec<u8> {
+    let mut writer = PcapNgWriter::new(Vec::new()).unwrap();
+    writer.write_pcapng_block(InterfaceDescriptionBlock::new(link, 0)).unwrap();
+    for frame in frames {
+        let (original_len, data) = (frame.len() as u32, frame.into());
+        let (timestamp, options) = (Duration::ZERO, vec![]);
+        let block = EnhancedPacketBlock { interface_id: 0, timestamp, original_len, data, options };
+        writer.write_pcapng_block(block).unwrap();
+    }
+    writer.into_inner()
+}
+
 pub fn writer() -> PduWriter {
     PduWriter::new(LdpId::platform(PE1.into()))
 }
@@ -149,4 +165,8 @@ pub fn datagram(payload: &[u8]) -> Vec<u8> {
     let mut frame = Vec::new();
     udp.write(&mut frame, payload).unwrap();
     frame
+}
+
+pub fn hello() -> Vec<u8> {
+    datagram(&pdus(&[Message::Hello(Hello::default())]))
 }
