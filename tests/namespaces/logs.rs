@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 
 use anyhow::Result;
 use softpe_lab::{Router, Signal, wait_until};
@@ -51,6 +51,22 @@ fn every_line_is_one_event_and_a_name_stays_text() -> Result<()> {
         for line in log.lines() {
             let level = line.split_whitespace().nth(1);
             assert!(matches!(level, Some("WARN" | "ERROR")) && !line.contains('\x1b'), "{line:?}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn the_journal_gets_priorities_in_place_of_times_and_levels() -> Result<()> {
+    on_xdp(|net| {
+        let pe = net.router("pe", 1)?;
+        pe.configure("core = [{ interface = 'absent' }]")?;
+        let path = net.directory().join("journal.log");
+        let journal = File::create(&path)?.metadata()?;
+        for (inode, wanted) in [(journal.ino(), "\n<4>port absent"), (0, "Z  WARN port absent")] {
+            let mut run = client(&pe, "run");
+            run.arg(pe.config_path()).env("JOURNAL_STREAM", format!("{}:{inode}", journal.dev()));
+            pe.node.spawn(run, &path)?.wait_for_log(wanted)?;
         }
         Ok(())
     })

@@ -1,7 +1,10 @@
 //! Logs on standard error: one line an event, rate-limited, and never making the router wait.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -10,8 +13,9 @@ use std::{fmt, thread};
 use tracing::callsite::Identifier;
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
-use tracing::{Event, Subscriber, warn};
+use tracing::{Event, Metadata, Subscriber, warn};
 use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::fmt::format::{Writer, debug_fn};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
@@ -67,14 +71,19 @@ impl Logger {
         let reporter = limiter.clone();
         thread::Builder::new().name("log".into()).spawn(move || write_lines(&queue, &reporter))?;
 
-        let sink = Sink { lines: lines.clone(), limiter: limiter.clone() };
-        let layer = tracing_subscriber::fmt::layer().with_target(false);
-        let layer = layer.with_writer(move || sink.clone());
+        let to_journal = is_journal().unwrap_or(false);
+        let sink = Sink { lines: lines.clone(), limiter: limiter.clone(), to_journal };
+        let layer = tracing_subscriber::fmt::layer().with_target(false).with_writer(sink);
         let layer = match args.log_format {
             Format::Json => layer.json().flatten_event(true).boxed(),
             Format::Text => {
                 let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-                layer.with_ansi(colour).fmt_fields(debug_fn(text_field).delimited(" ")).boxed()
+                let layer = layer.with_ansi(colour).fmt_fields(debug_fn(text_field).delimited(" "));
+                if to_journal {
+                    layer.without_time().with_level(false).boxed()
+                } else {
+                    layer.boxed()
+                }
             }
         };
         let level = match args.log_level {
@@ -97,6 +106,14 @@ impl Drop for Logger {
             _ = flushed.recv_timeout(Duration::from_secs(1));
         }
     }
+}
+
+/// Whether standard error is systemd's journal, which keeps times and priorities itself. The
+/// variable alone does not say so, since it is inherited past a redirection.
+fn is_journal() -> io::Result<bool> {
+    let stream = File::from(io::stderr().as_fd().try_clone_to_owned()?).metadata()?;
+    let identity = format!("{}:{}", stream.dev(), stream.ino());
+    Ok(std::env::var("JOURNAL_STREAM").is_ok_and(|journal| journal == identity))
 }
 
 fn text_field(out: &mut Writer<'_>, field: &Field, value: &dyn fmt::Debug) -> fmt::Result {
@@ -128,16 +145,41 @@ fn write_lines(queue: &Receiver<Message>, limiter: &Limiter) {
     }
 }
 
-#[derive(Clone)]
 struct Sink {
     lines: SyncSender<Message>,
     limiter: Limiter,
+    to_journal: bool,
 }
 
-impl Write for Sink {
+struct LineWriter<'a> {
+    sink: &'a Sink,
+    prefix: &'static [u8],
+}
+
+impl<'a> MakeWriter<'a> for Sink {
+    type Writer = LineWriter<'a>;
+
+    fn make_writer(&'a self) -> LineWriter<'a> {
+        LineWriter { sink: self, prefix: b"" }
+    }
+
+    /// The prefixes are those of sd-daemon(3).
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> LineWriter<'a> {
+        let prefix = match *event.level() {
+            _ if !self.to_journal => return self.make_writer(),
+            tracing::Level::ERROR => b"<3>",
+            tracing::Level::WARN => b"<4>",
+            tracing::Level::INFO => b"<6>",
+            _ => b"<7>",
+        };
+        LineWriter { sink: self, prefix }
+    }
+}
+
+impl Write for LineWriter<'_> {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.lines.try_send(Message::Line(line.into())).is_err() {
-            let mut limits = self.limiter.lock();
+        if self.sink.lines.try_send(Message::Line([self.prefix, line].concat())).is_err() {
+            let mut limits = self.sink.limiter.lock();
             limits.unwritten = (limits.unwritten.0 + 1, Some(Instant::now()));
         }
         Ok(line.len())
