@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
 use softpe_channel::{
-    Command, Counters, DropReason, Event, LearnedMac, MacFilter, PortId, Traffic,
+    Command, Counters, DropReason, Event, LearnedMac, MacFilter, PortId, Tap, Trace, TraceFilter,
+    Traffic,
 };
 use softpe_ports::{Frame, Pool};
 
+use crate::tables::Tables;
 use crate::{Engine, Programmer, Wire};
 
 pub struct InMemory {
@@ -59,6 +61,14 @@ impl InMemory {
         let mut sent = Collect(Vec::new());
         self.engine.process(port, &batch, self.now, &mut self.pool, &mut sent);
         sent.0
+    }
+
+    /// Traces the next `count` frames.
+    pub fn trace(&mut self, count: u64) -> Receiver<Trace> {
+        let (tap, traces) = Tap::new(count);
+        let arm = |tables: &mut Tables| tables.traces.push((TraceFilter::default(), tap.clone()));
+        self.programmer.change(arm, || self.engine.refresh());
+        traces
     }
 
     /// Lets time pass, and does the ageing that is due.

@@ -54,6 +54,16 @@ impl MeterId {
     pub const LIMIT: usize = 1 << 22;
 }
 
+#[derive(Clone, Copy)]
+pub struct Meters<'a>(&'a [TrafficCounter; MeterId::LIMIT]);
+
+impl Meters<'_> {
+    #[inline(always)]
+    pub fn count(self, meter: MeterId, len: u32) {
+        self.0[meter.0 as usize % MeterId::LIMIT].add(Traffic { frames: 1, bytes: len.into() });
+    }
+}
+
 #[derive(Zeroable)]
 pub struct PortStats {
     pub rx: TrafficCounter,
@@ -95,8 +105,8 @@ impl Stats {
     }
 
     #[inline(always)]
-    pub fn count(&self, meter: MeterId, len: u32) {
-        self.meter(meter).add(Traffic { frames: 1, bytes: len.into() });
+    pub fn meters(&self) -> Meters<'_> {
+        Meters(self.meters.first_chunk().expect("it is that long"))
     }
 
     #[inline(always)]

@@ -19,7 +19,7 @@ mod sys;
 mod xsk;
 
 pub use endpoint::Endpoint;
-pub use memory::{Pages, prefetch};
+pub use memory::{Pages, prefetch, prefetch_at};
 pub use open::{OpenError, Opener, Port};
 pub use pool::{Frame, Pool};
 pub use probe::probe;

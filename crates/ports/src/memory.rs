@@ -86,11 +86,18 @@ impl<T> Drop for Pages<T> {
 /// Asks for the cache line of `item`, without waiting for it.
 #[inline(always)]
 pub fn prefetch<T>(item: &T) {
+    prefetch_at(std::slice::from_ref(item), 0);
+}
+
+/// As [`prefetch`]. An index out of bounds does no harm, so it is not checked.
+#[inline(always)]
+pub fn prefetch_at<T>(items: &[T], index: usize) {
+    let item = items.as_ptr().wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch changes no state.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(item).cast());
+        _mm_prefetch::<_MM_HINT_T0>(item.cast());
     }
     #[cfg(target_arch = "aarch64")]
     // SAFETY: a prefetch changes no state.

@@ -56,7 +56,7 @@ impl Mac {
     /// One of the 16 addresses that IEEE 802.1Q reserves for layer 2 control protocols.
     #[inline]
     pub fn is_bridge_reserved(self) -> bool {
-        matches!(self.0, [0x01, 0x80, 0xc2, 0, 0, 0..=0x0f])
+        self.to_bits() & !(0x0f << 40) == Self::SPANNING_TREE.to_bits()
     }
 
     /// In the range for multicast frames that carry MPLS (RFC 5332 section 8).

@@ -49,7 +49,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         if job.destination.key.is_group() {
             return self.flood_group(job);
         }
-        let Some(to) = macs.find(job.destination).and_then(|slot| self.tables.owner(slot.owner))
+        let Some(to) = macs.find(job.destination).and_then(|slot| self.view.owner(slot.owner))
         else {
             return self.flood_unknown(job);
         };
@@ -76,7 +76,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             return self.note(|| Step::Source(Learning::Skipped));
         }
         let stats = self.stats.learning(vsi);
-        let current = |owner| self.tables.owner(owner).is_some();
+        let current = |owner| self.view.owner(owner).is_some();
         let limit = job.vsi.policy.mac_limit;
         let report = |event| drop(self.shared.events.try_send(event));
         let learning = match macs.learn(job.source, job.from.owner, self.second, limit, current) {
@@ -165,9 +165,9 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         {
             return None;
         }
-        let (stream, entry) = self.tables.streams.get(job.vsi_id, header.source, group)?;
+        let (stream, entry) = self.view.tables.streams.get(job.vsi_id, header.source, group)?;
         self.note(|| Step::Stream(stream));
-        self.stats.count(entry.meter, job.frame.len);
+        self.view.meters.count(entry.meter, job.frame.len);
         Some(&entry.members)
     }
 
@@ -192,7 +192,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         id: MemberId,
         last: &mut Result<&'a MemberEntry, DropReason>,
     ) {
-        let to = self.tables.members.get(id.index()).ok_or(DropReason::WrongService);
+        let to = self.view.members.get(id.index()).ok_or(DropReason::WrongService);
         match to.and_then(|to| may_pass(job, to).map(|()| to)) {
             Ok(to) => {
                 if let Ok(earlier) = std::mem::replace(last, Ok(to)) {

@@ -3,173 +3,173 @@
 use std::net::Ipv4Addr;
 
 use softpe_channel::{CircuitKey, ContextLabel, DropReason, ETreeVlans, Entry, Id, Step, Untag};
-use softpe_ports::{Frame, prefetch};
+use softpe_ports::Frame;
 use softpe_wire::ethernet::{self, ADDRESSES_LEN, HEADER_LEN, TAG_LEN};
 use softpe_wire::mpls::StackEntry;
 use softpe_wire::{Mac, Tpid, VlanId, array_at, control_word, u16_at};
 
 use super::{Job, Jobs, Pass, Verdict, pull};
-use crate::mac::Key;
-use crate::tables::{Ingress, Local, PortEntry};
+use crate::tables::{Ingress, LabelEntry, Local, PortEntry};
 
 /// The most labels of the platform's space that one frame may have looked up.
 const MAX_DEPTH: usize = 8;
 const MAC_BITS: u64 = (1 << 48) - 1;
 
+/// A customer's frame, bare of labels, and how it enters its VSI.
+#[derive(Clone, Copy)]
+struct Arrival<'a> {
+    entry: &'a Entry,
+    frame: Frame,
+    destination: u64,
+    source: u64,
+}
+
+impl<'a> Arrival<'a> {
+    /// `payload` is the end of `whole`.
+    #[inline(always)]
+    fn new(entry: &'a Entry, whole: Frame, payload: &[u8]) -> Result<Self, DropReason> {
+        let header = payload.first_chunk::<HEADER_LEN>().ok_or(DropReason::Truncated)?;
+        let frame = pull(whole, whole.len as usize - payload.len());
+        Ok(Self { entry, frame, destination: address_at(header, 0), source: address_at(header, 6) })
+    }
+}
+
 impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     #[inline(always)]
-    pub(super) fn take_whole(
+    pub(super) fn take_circuit(
         &mut self,
         frame: Frame,
-        circuit: &Ingress,
+        circuit: &'a Ingress,
+        vlan: Option<u16>,
         jobs: &mut Jobs<'a>,
     ) -> Verdict {
-        let port = self.port;
-        self.note(|| Step::Circuit(CircuitKey { port, vlan: None }));
-        self.stats.count(circuit.meter, frame.len);
-        self.admit(frame, &circuit.entry, jobs)
+        self.note(|| {
+            let vlan = vlan.and_then(|vlan| i64::from(vlan).try_into().ok());
+            Step::Circuit(CircuitKey { port: self.port, vlan })
+        });
+        self.view.meters.count(circuit.meter, frame.len);
+        self.admit(Arrival::new(&circuit.entry, frame, self.bytes(frame))?, jobs)
     }
 
     #[inline(always)]
     pub(super) fn take_tagged(
         &mut self,
         frame: Frame,
-        port: &PortEntry,
+        port: &'a PortEntry,
         jobs: &mut Jobs<'a>,
     ) -> Verdict {
         let vlan = outer_tag(self.bytes(frame))?.ok_or(DropReason::NoCircuit)? & VlanId::MASK;
         let circuit = port.by_vlan.get(&vlan).ok_or(DropReason::NoCircuit)?;
-        let port = self.port;
-        self.note(|| Step::Circuit(CircuitKey { port, vlan: i64::from(vlan).try_into().ok() }));
-        self.stats.count(circuit.meter, frame.len);
-        self.admit(frame, &circuit.entry, jobs)
+        self.take_circuit(frame, circuit, Some(vlan), jobs)
     }
 
     #[inline(always)]
     pub(super) fn take_labelled(
         &mut self,
         frame: Frame,
-        mac: Mac,
+        mac: u64,
         vlan: Option<VlanId>,
         jobs: &mut Jobs<'a>,
     ) -> Verdict {
-        let mut packet = pull(frame, link_header_len(self.bytes(frame), mac, vlan)?);
-        let mut top = self.top_label(packet)?;
+        let packet = behind_link_header(self.bytes(frame), mac, vlan)?;
+        let top = split_label(packet)?.0;
+        let bound = self.look_up(top, frame);
         // RFC 3032 section 2.4: only the TTL that arrived on top counts, and at 0 nothing goes on.
-        let ttl = top.ttl();
-        let mut depth = 1;
-        let (entry, control_word) = loop {
-            let bound = self.tables.labels.get(top.label());
-            self.note(|| Step::Label { label: top.label(), ttl: top.ttl() });
-            self.stats.count(bound.meter, frame.len);
-            if ttl <= 1 {
-                return Err(DropReason::TtlExpired);
-            }
-            let goes_on = !bound.branches.is_empty();
-            if goes_on {
-                if bound.multipath {
-                    return self.switch_one(packet, top.with_ttl(ttl - 1), &bound.branches, mac);
-                }
-                if matches!(bound.local, Local::Nothing) {
-                    return self.switch_all(packet, top.with_ttl(ttl - 1), &bound.branches);
-                }
-                self.switch_copies(packet, top.with_ttl(ttl - 1), &bound.branches);
-            }
-            packet = pull(packet, StackEntry::LEN);
-            if let Local::Enter(entry) = &bound.local {
-                break (entry, entry.control_word);
-            }
-            if let Local::Context { root, control_word } = bound.local {
-                match self.in_context(packet, top, root, frame.len) {
-                    Ok((entry, inner)) => {
-                        (packet, top) = (pull(packet, StackEntry::LEN), inner);
-                        break (entry, control_word || entry.control_word);
-                    }
-                    // A bud carries services that it is no member of (RFC 7117 section 10).
-                    Err(DropReason::UnknownContextLabel | DropReason::BadLabelStack) if goes_on => {
-                        self.pool.give(frame.at);
-                        return Ok(());
-                    }
-                    Err(reason) => return Err(reason),
-                }
-            }
-            match bound.local {
-                Local::Pop if !top.is_bottom() && depth < MAX_DEPTH => depth += 1,
-                Local::Pop if !top.is_bottom() => return Err(DropReason::BadLabelStack),
-                Local::Nothing => return Err(DropReason::NoReceiver),
-                _ if top.label().is_reserved() => return Err(DropReason::ReservedLabel),
-                Local::Unknown => return Err(DropReason::UnknownLabel),
-                _ => return Err(DropReason::BadLabelStack),
-            }
-            top = self.top_label(packet)?;
-        };
-        let payload = self.pseudowire_payload(packet, top, entry.flow_label, control_word)?;
-        self.admit(payload, entry, jobs)
+        if top.ttl() <= 1 {
+            return Err(DropReason::TtlExpired);
+        }
+        let packet = pull(frame, frame.len as usize - packet.len());
+        if let Some(arrival) = self.switch_or_pop(frame, packet, top, bound, mac)? {
+            self.admit(arrival, jobs)?;
+        }
+        Ok(())
     }
 
     #[inline(always)]
-    fn top_label(&self, packet: Frame) -> Result<StackEntry, DropReason> {
-        StackEntry::at(self.bytes(packet), 0).ok_or(DropReason::Truncated)
+    fn look_up(&self, label: StackEntry, frame: Frame) -> &'a LabelEntry {
+        let bound = self.view.labels.get(label.label());
+        self.note(|| Step::Label { label: label.label(), ttl: label.ttl() });
+        self.view.meters.count(bound.meter, frame.len);
+        bound
+    }
+
+    /// Does what the labels say. `packet` starts with the label `top`.
+    #[inline(always)]
+    fn switch_or_pop(
+        &mut self,
+        frame: Frame,
+        mut packet: Frame,
+        mut top: StackEntry,
+        mut bound: &'a LabelEntry,
+        mac: u64,
+    ) -> Result<Option<Arrival<'a>>, DropReason> {
+        let ttl = top.ttl() - 1;
+        let mut depth = 1;
+        while matches!(bound.local, Local::Pop) && !top.is_bottom() && depth < MAX_DEPTH {
+            packet = pull(packet, StackEntry::LEN);
+            top = split_label(self.bytes(packet))?.0;
+            (bound, depth) = (self.look_up(top, frame), depth + 1);
+        }
+        if bound.multipath {
+            return self.switch_one(packet, top.with_ttl(ttl), &bound.branches, mac).map(|()| None);
+        }
+        if matches!(bound.local, Local::Nothing) {
+            return self.switch_all(packet, top.with_ttl(ttl), &bound.branches).map(|()| None);
+        }
+        self.switch_copies(packet, top.with_ttl(ttl), &bound.branches);
+        let is_bud = !bound.branches.is_empty() && matches!(bound.local, Local::Context { .. });
+        match self.deliver(&bound.local, frame, top, self.bytes(pull(packet, StackEntry::LEN))) {
+            // A bud carries services that it is no member of (RFC 7117 section 10).
+            Err(reason)
+                if is_bud && (top.is_bottom() || reason == DropReason::UnknownContextLabel) =>
+            {
+                self.pool.give(frame.at);
+                Ok(None)
+            }
+            arrival => arrival.map(Some),
+        }
+    }
+
+    /// Takes the customer's frame out of `rest`, which follows the label `top`.
+    #[inline(always)]
+    fn deliver(
+        &self,
+        local: &'a Local,
+        frame: Frame,
+        top: StackEntry,
+        rest: &[u8],
+    ) -> Result<Arrival<'a>, DropReason> {
+        let (entry, label, rest, control_word) = match *local {
+            Local::Enter(ref entry) => (entry, top, rest, entry.control_word),
+            Local::Context { root, control_word } if !top.is_bottom() => {
+                let (inner, rest) = split_label(rest)?;
+                let entry = self.in_context(root, inner, frame)?;
+                (entry, inner, rest, control_word | entry.control_word)
+            }
+            _ => return Err(why_undelivered(local, top)),
+        };
+        Arrival::new(entry, frame, pseudowire_payload(rest, label, entry.flow_label, control_word)?)
     }
 
     /// Looks up the label after a tree's in the space of the tree's root, and nowhere else.
     #[inline(always)]
     fn in_context(
-        &mut self,
-        packet: Frame,
-        outer: StackEntry,
-        root: Ipv4Addr,
-        len: u32,
-    ) -> Result<(&'a Entry, StackEntry), DropReason> {
-        if outer.is_bottom() {
-            return Err(DropReason::BadLabelStack);
-        }
-        let inner = self.top_label(packet)?;
-        self.note(|| Step::ContextLabel(ContextLabel { root, label: inner.label() }));
-        let ingress = self.tables.context(root, inner.label());
-        let ingress = ingress.ok_or(DropReason::UnknownContextLabel)?;
-        self.stats.count(ingress.meter, len);
-        Ok((&ingress.entry, inner))
-    }
-
-    /// What follows the service's label. The label's binding says what is there, never the bytes.
-    #[inline(always)]
-    fn pseudowire_payload(
         &self,
-        mut packet: Frame,
-        label: StackEntry,
-        flow_label: bool,
-        control_word: bool,
-    ) -> Result<Frame, DropReason> {
-        if label.is_bottom() == flow_label {
-            return Err(DropReason::BadLabelStack);
-        }
-        if flow_label {
-            match self.top_label(packet)? {
-                flow if !flow.is_bottom() => return Err(DropReason::BadLabelStack),
-                // RFC 6391 section 3.
-                flow if flow.label().is_reserved() => return Err(DropReason::ReservedLabel),
-                _ => packet = pull(packet, StackEntry::LEN),
-            }
-        }
-        if control_word {
-            let word = array_at(self.bytes(packet), 0).ok_or(DropReason::Truncated)?;
-            match control_word::payload(word) {
-                control_word::Payload::Frame => packet = pull(packet, control_word::LEN),
-                control_word::Payload::Fragment => return Err(DropReason::Fragment),
-                control_word::Payload::Channel => return Err(DropReason::AssociatedChannel),
-                control_word::Payload::Invalid => return Err(DropReason::BadControlWord),
-            }
-        }
-        Ok(packet)
+        root: Ipv4Addr,
+        inner: StackEntry,
+        frame: Frame,
+    ) -> Result<&'a Entry, DropReason> {
+        self.note(|| Step::ContextLabel(ContextLabel { root, label: inner.label() }));
+        let ingress = self.view.tables.context(root, inner.label());
+        let ingress = ingress.ok_or(DropReason::UnknownContextLabel)?;
+        self.view.meters.count(ingress.meter, frame.len);
+        Ok(&ingress.entry)
     }
 
     /// Takes off the service's tag and queues the frame for the second stage.
     #[inline(always)]
-    fn admit(&mut self, mut frame: Frame, entry: &Entry, jobs: &mut Jobs<'a>) -> Verdict {
-        let header = self.bytes(frame).first_chunk::<HEADER_LEN>().ok_or(DropReason::Truncated)?;
-        let address = |at| array_at(header, at).map_or(0, u64::from_le_bytes) & MAC_BITS;
-        let (destination, source) = (address(0), address(6));
+    fn admit(&mut self, arrival: Arrival<'a>, jobs: &mut Jobs<'a>) -> Verdict {
+        let Arrival { entry, mut frame, destination, source } = arrival;
         let (mut tci, mut leaf) = (0, entry.leaf);
         if !matches!(entry.untag, Untag::Nothing) {
             tci = outer_tag(self.bytes(frame))?.ok_or(DropReason::MissingTag)?;
@@ -183,21 +183,68 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         if source & 1 != 0 || source == 0 {
             return Err(DropReason::BadSource);
         }
-        let (Some(from), Some(vsi)) = (
-            self.tables.members.get(entry.member.index()),
-            self.tables.vsis.get(entry.vsi.index()),
-        ) else {
+        let (Some(from), Some(vsi)) =
+            (self.view.members.get(entry.member.index()), self.view.vsis.get(entry.vsi.index()))
+        else {
             return Err(DropReason::WrongService);
         };
-        let macs = &self.shared.macs;
-        let source = macs.probe(Key::new(entry.vsi, source));
-        let destination = macs.probe(Key::new(entry.vsi, destination));
-        source.prefetch();
-        destination.prefetch();
-        prefetch(from);
-        prefetch(vsi);
-        jobs.push(Job { frame, source, destination, from, vsi, vsi_id: entry.vsi, tci, leaf });
+        let job = &mut jobs.seats[jobs.len];
+        *job = Job { frame, from, vsi, vsi_id: entry.vsi, tci, leaf, ..*job };
+        self.view.probe(job, entry.vsi, source, destination);
+        jobs.len += 1;
         Ok(())
+    }
+}
+
+/// The address at `at`, which at least two more bytes follow, as [`Mac::to_bits`] gives it.
+#[inline(always)]
+pub(super) fn address_at(header: &[u8], at: usize) -> u64 {
+    array_at(header, at).map_or(0, u64::from_le_bytes) & MAC_BITS
+}
+
+#[cold]
+fn why_undelivered(local: &Local, top: StackEntry) -> DropReason {
+    match local {
+        Local::Pop if !top.is_bottom() => DropReason::BadLabelStack,
+        _ if top.label().is_reserved() => DropReason::ReservedLabel,
+        Local::Unknown => DropReason::UnknownLabel,
+        _ => DropReason::BadLabelStack,
+    }
+}
+
+#[inline(always)]
+fn split_label(packet: &[u8]) -> Result<(StackEntry, &[u8]), DropReason> {
+    let entry = StackEntry::at(packet, 0).ok_or(DropReason::Truncated)?;
+    Ok((entry, &packet[StackEntry::LEN..]))
+}
+
+/// What follows the service's label. The label's binding says what is there, never the bytes.
+#[inline(always)]
+fn pseudowire_payload(
+    mut rest: &[u8],
+    label: StackEntry,
+    flow_label: bool,
+    control_word: bool,
+) -> Result<&[u8], DropReason> {
+    if label.is_bottom() == flow_label {
+        return Err(DropReason::BadLabelStack);
+    }
+    if flow_label {
+        rest = match split_label(rest)? {
+            (flow, _) if !flow.is_bottom() => return Err(DropReason::BadLabelStack),
+            // RFC 6391 section 3.
+            (flow, _) if flow.label().is_reserved() => return Err(DropReason::ReservedLabel),
+            (_, rest) => rest,
+        };
+    }
+    if !control_word {
+        return Ok(rest);
+    }
+    let (word, rest) = rest.split_first_chunk().ok_or(DropReason::Truncated)?;
+    match control_word::payload(*word) {
+        control_word::Payload::Frame => Ok(rest),
+        control_word::Payload::Channel => Err(DropReason::AssociatedChannel),
+        control_word::Payload::Invalid => Err(DropReason::BadControlWord),
     }
 }
 
@@ -211,12 +258,12 @@ fn outer_tag(frame: &[u8]) -> Result<Option<u16>, DropReason> {
     Ok(Some(u16::from_be_bytes(tci)))
 }
 
-/// Checks that a frame is MPLS for this port, and says where its labels start.
+/// Checks that a frame is MPLS for this port, and gives it from its top label on.
 #[inline(always)]
-fn link_header_len(frame: &[u8], mac: Mac, vlan: Option<VlanId>) -> Result<usize, DropReason> {
+fn behind_link_header(frame: &[u8], mac: u64, vlan: Option<VlanId>) -> Result<&[u8], DropReason> {
     let header = frame.first_chunk::<HEADER_LEN>().ok_or(DropReason::Truncated)?;
-    let destination = array_at(header, 0).map_or(0, u64::from_le_bytes) & MAC_BITS;
-    if destination != mac.to_bits() && !Mac::from_bits(destination).is_mpls_multicast() {
+    let destination = address_at(header, 0);
+    if destination != mac && !Mac::from_bits(destination).is_mpls_multicast() {
         return Err(DropReason::NotForUs);
     }
     let len = match vlan {
@@ -227,14 +274,14 @@ fn link_header_len(frame: &[u8], mac: Mac, vlan: Option<VlanId>) -> Result<usize
         Some(_) => return Err(DropReason::NotForUs),
     };
     match u16_at(frame, len - 2) {
-        Some(ethernet::MPLS) => Ok(len),
+        Some(ethernet::MPLS) => Ok(&frame[len..]),
         Some(ethernet::MPLS_UPSTREAM) => Err(DropReason::UpstreamTopLabel),
         _ => Err(DropReason::NotForUs),
     }
 }
 
 #[inline(always)]
-fn is_leaf_vlan(vlan: u16, pairs: [ETreeVlans; 2]) -> Result<bool, DropReason> {
+pub(super) fn is_leaf_vlan(vlan: u16, pairs: [ETreeVlans; 2]) -> Result<bool, DropReason> {
     let role = |pair: ETreeVlans| {
         let leaf = vlan == pair.leaf_vlan.get();
         (leaf | (vlan == pair.root_vlan.get())).then_some(leaf)

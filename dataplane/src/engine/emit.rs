@@ -9,6 +9,9 @@ use softpe_wire::{Label, Tpid, VlanId, u16_at};
 use super::{Job, Pass, Verdict, flow, push};
 use crate::tables::{Exit, MemberEntry};
 
+/// Frames up to this length are copied as one block of it, which needs no call.
+const SHORT: usize = 64;
+
 impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     /// Sends `frame`, which is the job's or a copy of it.
     #[inline(always)]
@@ -19,7 +22,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             let frame = self.encapsulate(frame, &to.exit);
             self.enqueue(frame, &to.exit, Some(to))?;
         }
-        self.stats.count(to.meter, frame.len);
+        self.view.meters.count(to.meter, frame.len);
         Ok(())
     }
 
@@ -51,7 +54,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         let frame = self.encapsulate(payload, exit);
         if exit.flow_label_at != 0 {
             let label = Label::for_flow(flow::hash(self.bytes(payload)));
-            // RFC 6391 section 3: a TTL of 1 keeps it from being forwarded on by mistake.
+            // RFC 6391 section 1.3: a TTL of 1 keeps it from being forwarded on by mistake.
             let entry = StackEntry::new(label, true, 1);
             self.write(payload.at - u32::from(exit.flow_label_at), entry.to_bytes());
         }
@@ -69,7 +72,12 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         let Some(copy) = spare.flatten().or_else(|| self.take_after_flush(frame.len)) else {
             return self.count_drop(DropReason::NoBuffer);
         };
-        self.pool.bytes_mut().copy_within(frame.range(), copy.at as usize);
+        let (bytes, start) = (self.pool.bytes_mut(), frame.at as usize);
+        if frame.len as usize <= SHORT {
+            bytes.copy_within(start..start + SHORT, copy.at as usize);
+        } else {
+            bytes.copy_within(frame.range(), copy.at as usize);
+        }
         if let Err(reason) = send(self, copy) {
             self.discard(copy, reason);
         }
@@ -78,7 +86,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     #[cold]
     #[inline(never)]
     fn take_after_flush(&mut self, len: u32) -> Option<Frame> {
-        self.outbox.flush(self.tables, self.stats, self.pool, self.wire);
+        self.outbox.flush(self.view.tables, self.stats, self.pool, self.wire);
         self.pool.take(len as usize)
     }
 
@@ -129,12 +137,12 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
                 at = if entry.is_bottom() { bytes.len() } else { at + StackEntry::LEN };
             }
         }
-        self.steps.push(Step::Copy { member, port: exit.port, labels, length: frame.len as usize });
+        self.note(|| Step::Copy { member, port: exit.port, labels, length: frame.len as usize });
     }
 }
 
 #[inline(always)]
-fn tag_bytes(tag: Tag, job: &Job<'_>) -> [u8; TAG_LEN] {
+pub(super) fn tag_bytes(tag: Tag, job: &Job<'_>) -> [u8; TAG_LEN] {
     let with_priority = |vlan: VlanId| job.tci & !VlanId::MASK | vlan.get();
     let (tpid, tci) = match tag {
         Tag::Vlan(tpid, vlan) => (tpid, with_priority(vlan)),

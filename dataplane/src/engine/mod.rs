@@ -10,16 +10,20 @@ mod emit;
 mod flow;
 mod outbox;
 mod transit;
+mod usual;
+mod view;
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use arrayvec::ArrayVec;
 use softpe_channel::{DropReason, Id, PortId, PortRole, Step, Trace, Traffic, VsiId};
-use softpe_ports::{Frame, Pool, prefetch};
+use softpe_ports::{Frame, Pool, prefetch_at};
 
 use self::outbox::Outbox;
 pub use self::outbox::Wire;
+use self::usual::Head;
+use self::view::View;
 use crate::mac::Probe;
 use crate::shared::{self, Shared};
 use crate::stats::Stats;
@@ -27,8 +31,8 @@ use crate::tables::{MemberEntry, Tables, VsiEntry};
 
 /// Frames between the two stages: enough to cover the latency of memory.
 const STAGE: usize = 32;
-/// How many frames ahead the first stage asks for headers.
-const LOOKAHEAD: usize = 8;
+/// Where the short cuts get nowhere, this many frames go the long way before they are tried again.
+const BACK_OFF: usize = 16;
 
 /// One worker's engine.
 pub struct Engine {
@@ -37,13 +41,13 @@ pub struct Engine {
     version: u64,
     stats: Arc<Stats>,
     outbox: Outbox,
-    steps: Vec<Step>,
+    steps: RefCell<Vec<Step>>,
 }
 
 impl Engine {
     pub(crate) fn new(shared: Arc<Shared>, stats: Arc<Stats>) -> Self {
         let (version, tables) = (shared.version(), shared.tables());
-        Self { shared, tables, version, stats, outbox: Outbox::new(), steps: Vec::new() }
+        Self { shared, tables, version, stats, outbox: Outbox::new(), steps: RefCell::default() }
     }
 
     pub(crate) fn stats(&self) -> &Arc<Stats> {
@@ -68,7 +72,11 @@ impl Engine {
         pool: &mut Pool,
         wire: &mut dyn Wire,
     ) {
-        let bytes = frames.iter().map(|frame| u64::from(frame.len)).sum();
+        let mut bytes = 0;
+        for frame in frames {
+            prefetch_at(pool.bytes(), frame.at as usize);
+            bytes += u64::from(frame.len);
+        }
         self.stats.port(port).rx.add(Traffic { frames: frames.len() as u64, bytes });
         outbox::capture(&self.tables, port, false, pool, frames);
         if self.tables.traces.iter().any(|(_, tap)| tap.is_open()) {
@@ -92,17 +100,16 @@ impl Engine {
     ) -> Pass<'a, TRACE> {
         let Self { shared, tables, stats, outbox, steps, .. } = self;
         let second = shared::second(now);
-        Pass { shared, tables, stats, outbox, steps, pool, wire, port, now, second }
+        let view = View::new(tables, &shared.macs, stats);
+        Pass { shared, stats, view, outbox, steps, pool, wire, port, now, second }
     }
 
     fn offer_trace(&mut self, port: PortId, length: usize) {
-        let steps = std::mem::take(&mut self.steps);
+        let steps = self.steps.take();
         let trace = Trace { time: SystemTime::now(), port, length, steps };
         for (_, tap) in self.tables.traces.iter().filter(|(filter, _)| filter.matches(&trace)) {
             tap.offer(|| trace.clone());
         }
-        self.steps = trace.steps;
-        self.steps.clear();
     }
 }
 
@@ -120,7 +127,11 @@ struct Job<'a> {
     leaf: bool,
 }
 
-type Jobs<'a> = ArrayVec<Job<'a>, STAGE>;
+/// The first stage fills seats in place, which keeps a job from passing through the stack.
+struct Jobs<'a> {
+    seats: [Job<'a>; STAGE],
+    len: usize,
+}
 
 /// After an `Err` the frame's buffer is still the caller's.
 type Verdict = Result<(), DropReason>;
@@ -128,10 +139,10 @@ type Verdict = Result<(), DropReason>;
 /// One batch's way through the engine. Without `TRACE`, tracing is compiled out.
 struct Pass<'a, const TRACE: bool> {
     shared: &'a Shared,
-    tables: &'a Tables,
     stats: &'a Stats,
+    view: View<'a>,
     outbox: &'a mut Outbox,
-    steps: &'a mut Vec<Step>,
+    steps: &'a RefCell<Vec<Step>>,
     pool: &'a mut Pool,
     wire: &'a mut dyn Wire,
     port: PortId,
@@ -141,52 +152,80 @@ struct Pass<'a, const TRACE: bool> {
 
 impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     fn run(&mut self, frames: &[Frame]) {
-        let port = &self.tables.ports[self.port.index()];
+        let port = &self.view.tables.ports[self.port.index()];
         match (port.role, &port.whole) {
             // Labels are honoured on core ports alone.
             (Some(PortRole::Core { mac, vlan }), _) => {
-                self.stages(frames, |pass, frame, jobs| pass.take_labelled(frame, mac, vlan, jobs));
+                let mac = mac.to_bits();
+                let any = |pass: &mut Self, frame, jobs: &mut _| {
+                    pass.take_labelled(frame, mac, vlan, jobs)
+                };
+                match vlan {
+                    None => self.stages(
+                        frames,
+                        move |view, frame, head, seat| view.labelled(frame, head, mac, None, seat),
+                        any,
+                    ),
+                    Some(vlan) => self.stages(
+                        frames,
+                        move |view, frame, head, seat| {
+                            view.labelled(frame, head, mac, Some(vlan), seat)
+                        },
+                        any,
+                    ),
+                }
             }
-            (Some(PortRole::Access), Some(circuit)) => {
-                self.stages(frames, |pass, frame, jobs| pass.take_whole(frame, circuit, jobs));
-            }
-            (Some(PortRole::Access), None) => {
-                self.stages(frames, |pass, frame, jobs| pass.take_tagged(frame, port, jobs));
-            }
+            (Some(PortRole::Access), Some(circuit)) => self.stages(
+                frames,
+                move |view, frame, head, seat| view.circuit(frame, head, circuit, seat),
+                |pass, frame, jobs| pass.take_circuit(frame, circuit, None, jobs),
+            ),
+            (Some(PortRole::Access), None) => self.stages(
+                frames,
+                move |view, frame, head, seat| view.tagged(frame, head, port, seat),
+                |pass, frame, jobs| pass.take_tagged(frame, port, jobs),
+            ),
             (None, _) => {
                 frames.iter().for_each(|frame| self.discard(*frame, DropReason::NoCircuit))
             }
         }
     }
 
+    /// `usual` and `any` are the first stage for this kind of port.
     #[inline(never)]
     fn stages(
         &mut self,
         frames: &[Frame],
-        classify: impl Fn(&mut Self, Frame, &mut Jobs<'a>) -> Verdict,
+        usual: impl Fn(&View<'a>, Frame, &mut Head, &mut Job<'a>) -> Option<()> + Copy,
+        any: impl Fn(&mut Self, Frame, &mut Jobs<'a>) -> Verdict,
     ) {
-        let mut jobs = Jobs::new();
-        let mut ahead = frames.iter().skip(LOOKAHEAD);
-        for part in frames.chunks(STAGE) {
-            for &frame in part {
-                if let Some(byte) =
-                    ahead.next().and_then(|next| self.pool.bytes().get(next.at as usize))
-                {
-                    prefetch(byte);
-                }
-                if let Err(reason) = classify(self, frame, &mut jobs) {
-                    self.discard(frame, reason);
+        let mut jobs = Jobs { seats: [self.view.blank_job(); STAGE], len: 0 };
+        for mut rest in frames.chunks(STAGE) {
+            while !rest.is_empty() {
+                let done = if TRACE {
+                    0
+                } else {
+                    self.classify_usual(rest, &mut jobs.seats[jobs.len..], usual)
+                };
+                jobs.len += done;
+                for &frame in unusual(&mut rest, done) {
+                    if let Err(reason) = any(self, frame, &mut jobs) {
+                        self.discard(frame, reason);
+                    }
                 }
             }
-            self.bridge_all(&jobs);
-            jobs.clear();
+            let mut rest = &jobs.seats[..std::mem::take(&mut jobs.len)];
+            while !rest.is_empty() {
+                let done = if TRACE { 0 } else { self.bridge_usual(rest) };
+                self.bridge_all(unusual(&mut rest, done));
+            }
         }
     }
 
     #[inline(always)]
-    fn note(&mut self, step: impl FnOnce() -> Step) {
+    fn note(&self, step: impl FnOnce() -> Step) {
         if TRACE {
-            self.steps.push(step());
+            self.steps.borrow_mut().push(step());
         }
     }
 
@@ -208,6 +247,15 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     fn bytes(&self, frame: Frame) -> &[u8] {
         &self.pool.bytes()[frame.range()]
     }
+}
+
+/// Takes from `rest` what a short cut has `done`, and gives what goes the long way next.
+#[inline(always)]
+fn unusual<'a, T>(rest: &mut &'a [T], done: usize) -> &'a [T] {
+    let left = &rest[done..];
+    let next;
+    (next, *rest) = left.split_at(left.len().min(if done == 0 { BACK_OFF } else { 1 }));
+    next
 }
 
 /// `frame` without its first `count` bytes, which it must have.

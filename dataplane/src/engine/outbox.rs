@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use arrayvec::ArrayVec;
 use softpe_channel::{Captured, Id, PortId, Traffic};
 use softpe_ports::{Frame, Pool};
 
@@ -20,22 +21,29 @@ pub trait Wire {
 pub struct Outbox {
     /// By port. They keep their capacity, so a running engine does not allocate.
     queues: Box<[Vec<Frame>; PortId::LIMIT]>,
-    waiting: Vec<PortId>,
+    waiting: ArrayVec<PortId, { PortId::LIMIT }>,
     copies: u32,
 }
 
 impl Outbox {
     pub fn new() -> Self {
-        Self { queues: Box::new([const { Vec::new() }; _]), waiting: Vec::new(), copies: 0 }
+        Self { queues: Box::new([const { Vec::new() }; _]), waiting: ArrayVec::new(), copies: 0 }
     }
 
     #[inline(always)]
     pub fn push(&mut self, port: PortId, frame: Frame) {
         let queue = &mut self.queues[port.index() % PortId::LIMIT];
-        if queue.is_empty() {
+        queue.push(frame);
+        if queue.len() == 1 {
             self.waiting.push(port);
         }
-        queue.push(frame);
+    }
+
+    /// As [`Outbox::push`], unless the port's queue would have to grow.
+    #[inline(always)]
+    pub fn push_in_place(&mut self, port: PortId, frame: Frame) -> Option<()> {
+        let queue = &self.queues[port.index() % PortId::LIMIT];
+        (queue.len() != queue.capacity()).then(|| self.push(port, frame))
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 use softpe_channel::DropReason;
 use softpe_ports::Frame;
 use softpe_wire::mpls::StackEntry;
-use softpe_wire::{Label, Mac, ethernet, ip};
+use softpe_wire::{Label, ethernet, ip};
 
 use super::{Pass, Verdict, flow, pull};
 use crate::tables::Swap;
@@ -11,7 +11,7 @@ use crate::tables::Swap;
 /// In each of these `packet` starts with its top label, and `top` is that label with the outgoing TTL.
 impl<const TRACE: bool> Pass<'_, TRACE> {
     /// The last branch gets the packet itself.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn switch_all(
         &mut self,
         packet: Frame,
@@ -32,9 +32,9 @@ impl<const TRACE: bool> Pass<'_, TRACE> {
         packet: Frame,
         top: StackEntry,
         paths: &[Swap],
-        port: Mac,
+        port: u64,
     ) -> Verdict {
-        let hash = flow::hash_labelled(self.bytes(packet), port.to_bits());
+        let hash = flow::hash_labelled(self.bytes(packet), port);
         self.switch(packet, top, &paths[flow::pick(hash, paths.len())])
     }
 

@@ -3,41 +3,39 @@
 //! A lookup reads one cache line and takes no lock. A writer locks the home bucket of its key, so
 //! one key is never written twice at once. Workers only try the lock, and never wait for it.
 
+mod bucket;
 #[cfg(test)]
 mod tests;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use bytemuck::Zeroable;
 use softpe_channel::{Id, MemberId, VsiId};
 use softpe_ports::{Pages, prefetch};
 use softpe_wire::Mac;
 
-const WAYS: usize = 4;
+use self::bucket::{Bucket, Slot, WAYS, Way};
+
 /// The table is at most half full, so this many full buckets in a row do not happen by chance.
 const MAX_PROBES: usize = 32;
-const EMPTY: u64 = 0;
-const CLAIMED: u64 = 1;
-/// An address may move this often in one window of `1 << WINDOW_BITS` seconds.
+const _: () = assert!(MAX_PROBES * WAYS <= u8::MAX as usize, "an overflow count is one byte");
+/// An address may move this often in one window of four seconds.
 const MAX_MOVES: u8 = 10;
-const WINDOW_BITS: u32 = 2;
 
-/// A VSI and an address. The top bit keeps it apart from `EMPTY` and `CLAIMED`.
+/// An address and a VSI. A bit between them keeps it apart from the marks of a way without a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Key(u64);
 
 impl Key {
     #[inline(always)]
     pub fn new(vsi: VsiId, mac_bits: u64) -> Self {
-        Self(1 << 63 | (vsi.index() as u64) << 48 | mac_bits)
+        Self(mac_bits << 16 | 1 << 15 | vsi.index() as u64)
     }
 
     fn vsi_index(self) -> usize {
-        (self.0 >> 48) as usize % VsiId::LIMIT
+        self.0 as usize % VsiId::LIMIT
     }
 
     pub fn vsi(self) -> VsiId {
@@ -46,12 +44,12 @@ impl Key {
 
     #[inline(always)]
     pub fn mac(self) -> Mac {
-        Mac::from_bits(self.0)
+        Mac::from_bits(self.0 >> 16)
     }
 
     #[inline(always)]
     pub fn is_group(self) -> bool {
-        self.0 & 1 != 0
+        self.0 & 1 << 16 != 0
     }
 }
 
@@ -81,85 +79,11 @@ impl Owner {
     }
 }
 
-#[derive(Zeroable)]
-#[repr(C, align(64))]
-struct Bucket {
-    keys: [AtomicU64; WAYS],
-    owners: [AtomicU32; WAYS],
-    /// The second in which each was last a source.
-    seen: [AtomicU16; WAYS],
-    /// The window of the last move in the high four bits, and the moves in it in the low four.
-    moves: [AtomicU8; WAYS],
-    /// How many keys found this bucket full and went on.
-    overflow: AtomicU16,
-    locked: AtomicBool,
-}
-
-impl Bucket {
-    /// Which way holds a key is a coin toss, so it is found without a branch.
-    #[inline(always)]
-    fn find(&self, key: Key) -> Option<Slot<'_>> {
-        let pick = |way, next: usize| {
-            std::hint::select_unpredictable(self.keys[next].load(Acquire) == key.0, next, way)
-        };
-        let way = (1..WAYS).fold(0, pick) % WAYS;
-        let before = self.keys[way].load(Acquire);
-        let owner = Owner(self.owners[way].load(Acquire));
-        // If the way changed hands meanwhile, the owner may be another customer's.
-        let held = before == key.0 && self.keys[way].load(Relaxed) == key.0;
-        held.then_some(Slot { bucket: self, way, owner })
-    }
-
-    fn try_lock(&self) -> Option<Lock<'_>> {
-        (!self.locked.swap(true, Acquire)).then(|| Lock(self))
-    }
-}
-
-struct Lock<'a>(&'a Bucket);
-
-impl Drop for Lock<'_> {
-    fn drop(&mut self) {
-        self.0.locked.store(false, Release);
-    }
-}
-
-/// An entry that a lookup found.
-#[derive(Clone, Copy)]
-pub struct Slot<'a> {
-    bucket: &'a Bucket,
-    way: usize,
-    pub owner: Owner,
-}
-
-impl Slot<'_> {
-    /// Writes at most once a second, so that the line stays shared between workers.
-    #[inline(always)]
-    pub fn refresh(self, second: u16) {
-        let seen = &self.bucket.seen[self.way % WAYS];
-        if seen.load(Relaxed) != second {
-            seen.store(second, Relaxed);
-        }
-    }
-
-    /// Counts a move, and gives how many there have been in this window.
-    fn count_move(self, second: u16) -> u8 {
-        let moves = &self.bucket.moves[self.way];
-        let before = moves.load(Relaxed);
-        let count = if before & 0xf0 == window(second) { (before & 0xf) + 1 } else { 1 };
-        moves.store(window(second) | count.min(0xf), Relaxed);
-        count
-    }
-}
-
-fn window(second: u16) -> u8 {
-    ((second >> WINDOW_BITS) as u8) << 4
-}
-
-/// A key whose home bucket is known.
+/// A key, and the way of its home bucket that it takes if that is free.
 #[derive(Clone, Copy)]
 pub struct Probe<'a> {
     pub key: Key,
-    home: &'a Bucket,
+    home: &'a Way,
 }
 
 impl Probe<'_> {
@@ -188,8 +112,48 @@ pub struct Record {
     pub age: u16,
 }
 
+/// What it takes to find a key's home.
+#[derive(Clone, Copy)]
+pub struct Lookup<'a> {
+    ways: &'a [Way],
+    seeds: [u64; 2],
+}
+
+impl<'a> Lookup<'a> {
+    #[inline(always)]
+    fn home(self, key: Key) -> usize {
+        let product = u128::from(key.0) * u128::from(self.seeds[0]);
+        // One round leaves runs of addresses in clumps under some seeds.
+        let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(self.seeds[1]);
+        ((u128::from(hash) * self.ways.len() as u128) >> 64) as usize
+    }
+
+    #[inline(always)]
+    pub fn probe(self, key: Key) -> Probe<'a> {
+        Probe { key, home: &self.ways[self.home(key)] }
+    }
+
+    #[inline(always)]
+    fn bucket(self, probe: Probe<'_>) -> Bucket<'a> {
+        let offset = std::ptr::from_ref(probe.home).addr() - self.ways.as_ptr().addr();
+        Bucket(&self.ways.as_chunks().0[offset / size_of::<[Way; WAYS]>()])
+    }
+
+    /// Finds all but the few keys that their home bucket had no room for.
+    #[inline(always)]
+    pub fn find_at_home(self, probe: Probe<'a>) -> Option<Slot<'a>> {
+        match probe.home.holding(probe.key) {
+            Some(slot) => Some(slot),
+            None => {
+                std::hint::cold_path();
+                self.bucket(probe).find(probe.key)
+            }
+        }
+    }
+}
+
 pub struct MacTable {
-    buckets: Pages<Bucket>,
+    ways: Pages<Way>,
     /// Customers choose the keys, so they must not be able to choose the buckets.
     seeds: [u64; 2],
     capacity: u32,
@@ -201,19 +165,19 @@ impl MacTable {
     pub fn new(capacity: usize) -> io::Result<Self> {
         let random = RandomState::new();
         Ok(Self {
-            buckets: Pages::dense((capacity * 2 / WAYS).max(MAX_PROBES))?,
-            seeds: [random.hash_one(0), random.hash_one(1) | 1],
+            ways: Pages::dense((capacity * 2 / WAYS).max(MAX_PROBES) * WAYS)?,
+            seeds: [random.hash_one(0) | 1, random.hash_one(1) | 1],
             capacity: u32::try_from(capacity).map_err(|_| io::ErrorKind::OutOfMemory)?,
             counts: Pages::sparse(VsiId::LIMIT + 1)?,
         })
     }
 
     pub fn buckets(&self) -> usize {
-        self.buckets.len()
+        self.ways.len() / WAYS
     }
 
     pub fn bytes(&self) -> usize {
-        size_of_val(&*self.buckets) + size_of_val(&*self.counts)
+        size_of_val(&*self.ways) + size_of_val(&*self.counts)
     }
 
     pub fn count(&self, vsi: VsiId) -> u32 {
@@ -229,30 +193,36 @@ impl MacTable {
     }
 
     #[inline(always)]
+    pub fn view(&self) -> Lookup<'_> {
+        Lookup { ways: &self.ways, seeds: self.seeds }
+    }
+
     fn home(&self, key: Key) -> usize {
-        let product = u128::from(key.0 ^ self.seeds[0]) * u128::from(self.seeds[1]);
-        // One round leaves runs of addresses in clumps under some seeds.
-        let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize
+        self.view().home(key) / WAYS
     }
 
     /// The buckets in which `key` may be, in order.
-    fn path(&self, key: Key) -> impl Iterator<Item = &Bucket> {
-        let (before, after) = self.buckets.split_at(self.home(key));
-        after.iter().chain(before).take(MAX_PROBES)
+    fn path(&self, key: Key) -> impl Iterator<Item = Bucket<'_>> {
+        let (before, after) = self.ways.as_chunks().0.split_at(self.home(key));
+        after.iter().chain(before).take(MAX_PROBES).map(Bucket)
     }
 
     #[inline(always)]
     pub fn probe(&self, key: Key) -> Probe<'_> {
-        Probe { key, home: &self.buckets[self.home(key)] }
+        self.view().probe(key)
     }
 
     #[inline(always)]
     pub fn find<'a>(&'a self, probe: Probe<'a>) -> Option<Slot<'a>> {
-        match probe.home.find(probe.key) {
-            Some(slot) => Some(slot),
-            None => self.find_beyond_home(probe.key),
-        }
+        probe.home.holding(probe.key).or_else(|| self.find_elsewhere(probe))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_elsewhere<'a>(&'a self, probe: Probe<'a>) -> Option<Slot<'a>> {
+        let home = self.view().bucket(probe);
+        let overflowed = || home.overflow().load(Relaxed) != 0;
+        home.find(probe.key).or_else(|| overflowed().then(|| self.find_beyond_home(probe.key))?)
     }
 
     #[cold]
@@ -260,7 +230,7 @@ impl MacTable {
     fn find_beyond_home(&self, key: Key) -> Option<Slot<'_>> {
         for bucket in self.path(key) {
             let slot = bucket.find(key);
-            if slot.is_some() || bucket.overflow.load(Relaxed) == 0 {
+            if slot.is_some() || bucket.overflow().load(Relaxed) == 0 {
                 return slot;
             }
         }
@@ -276,14 +246,14 @@ impl MacTable {
         limit: u32,
         current: impl Fn(Owner) -> bool,
     ) -> Outcome {
-        let Some(_lock) = probe.home.try_lock() else { return Outcome::Contended };
+        let Some(_lock) = self.view().bucket(probe).try_lock() else { return Outcome::Contended };
         let Some(slot) = self.find(probe) else {
-            return self.insert(probe.key, owner, second, limit);
+            return self.insert(probe, owner, second, limit);
         };
         let outcome = match slot.owner {
             held if held == owner => Outcome::Known,
             held if !current(held) => {
-                slot.bucket.moves[slot.way].store(0, Relaxed);
+                slot.forget_moves();
                 Outcome::Learned
             }
             held => match slot.count_move(second) {
@@ -292,11 +262,12 @@ impl MacTable {
             },
         };
         slot.refresh(second);
-        slot.bucket.owners[slot.way].store(owner.0, Release);
+        slot.give_to(owner);
         outcome
     }
 
-    fn insert(&self, key: Key, owner: Owner, second: u16, limit: u32) -> Outcome {
+    fn insert(&self, probe: Probe<'_>, owner: Owner, second: u16, limit: u32) -> Outcome {
+        let key = probe.key;
         let reserve = |count: &AtomicU32, limit| {
             count.fetch_update(Relaxed, Relaxed, |held| (held < limit).then_some(held + 1)).is_ok()
         };
@@ -305,19 +276,16 @@ impl MacTable {
             return Outcome::OverLimit;
         }
         if reserve(self.total(), self.capacity) {
-            let claim = |way: &AtomicU64| {
-                way.load(Relaxed) == EMPTY
-                    && way.compare_exchange(EMPTY, CLAIMED, Acquire, Relaxed).is_ok()
-            };
+            if probe.home.claim() {
+                probe.home.fill(key, owner, second);
+                return Outcome::Learned;
+            }
             for (distance, bucket) in self.path(key).enumerate() {
-                let Some(way) = bucket.keys.iter().position(claim) else { continue };
+                let Some(way) = bucket.0.iter().find(|way| way.claim()) else { continue };
                 for passed in self.path(key).take(distance) {
-                    passed.overflow.fetch_add(1, Relaxed);
+                    passed.overflow().fetch_add(1, Relaxed);
                 }
-                bucket.seen[way].store(second, Relaxed);
-                bucket.moves[way].store(0, Relaxed);
-                bucket.owners[way].store(owner.0, Release);
-                bucket.keys[way].store(key.0, Release);
+                way.fill(key, owner, second);
                 return Outcome::Learned;
             }
             self.total().fetch_sub(1, Relaxed);
@@ -329,11 +297,11 @@ impl MacTable {
     /// Removes `key` if `doomed` says so under the lock. `None` if the lock is taken.
     pub fn try_remove(&self, key: Key, doomed: impl FnOnce(Slot<'_>) -> bool) -> Option<bool> {
         let probe = self.probe(key);
-        let _lock = probe.home.try_lock()?;
+        let _lock = self.view().bucket(probe).try_lock()?;
         let Some(slot) = self.find(probe).filter(|slot| doomed(*slot)) else { return Some(false) };
-        slot.bucket.keys[slot.way].store(EMPTY, Release);
-        for passed in self.path(key).take_while(|bucket| !std::ptr::eq(*bucket, slot.bucket)) {
-            passed.overflow.fetch_sub(1, Relaxed);
+        slot.empty();
+        for passed in self.path(key).take_while(|bucket| !bucket.contains(slot)) {
+            passed.overflow().fetch_sub(1, Relaxed);
         }
         self.counts[key.vsi_index()].fetch_sub(1, Relaxed);
         self.total().fetch_sub(1, Relaxed);
@@ -341,10 +309,7 @@ impl MacTable {
     }
 
     fn slots(&self, buckets: Range<usize>) -> impl Iterator<Item = (Key, Slot<'_>)> {
-        self.buckets[buckets].iter().flat_map(|bucket| {
-            let keys = bucket.keys.iter().map(|key| Key(key.load(Relaxed)));
-            keys.filter(|key| key.0 > CLAIMED).filter_map(|key| Some((key, bucket.find(key)?)))
-        })
+        self.ways[buckets.start * WAYS..buckets.end * WAYS].iter().filter_map(Way::entry)
     }
 
     pub fn records(&self, second: u16) -> impl Iterator<Item = Record> {
@@ -360,13 +325,7 @@ impl MacTable {
     ) -> usize {
         let mut removed = 0;
         for (key, slot) in self.slots(buckets) {
-            // Windows repeat, so an old count must go before its number comes round again.
-            let moves = &slot.bucket.moves[slot.way];
-            let stale =
-                |moves: u8| moves != 0 && (window(second).wrapping_sub(moves & 0xf0) as i8) > 0;
-            if stale(moves.load(Relaxed)) {
-                moves.store(0, Relaxed);
-            }
+            slot.forget_old_moves(second);
             let is_doomed = |slot: Slot<'_>| doomed(Record::of(key, slot, second));
             while is_doomed(slot) {
                 if let Some(gone) = self.try_remove(key, is_doomed) {
@@ -382,7 +341,7 @@ impl MacTable {
 
 impl Record {
     fn of(key: Key, slot: Slot<'_>, second: u16) -> Self {
-        let age = second.wrapping_sub(slot.bucket.seen[slot.way].load(Relaxed));
+        let age = second.wrapping_sub(slot.seen());
         // A worker's clock may have been read later than `second` was.
         Self { key, owner: slot.owner, age: if age > u16::MAX - 1024 { 0 } else { age } }
     }

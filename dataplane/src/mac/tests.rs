@@ -41,7 +41,15 @@ fn agrees_with_a_map_under_churn() {
         assert_eq!(owner(&table, key), model.get(&key.0).copied());
     }
     assert_eq!(table.sweep(0..table.buckets(), 0, |_| true), model.len());
-    assert!(table.is_empty() && table.buckets.iter().all(|b| b.overflow.load(Relaxed) == 0));
+    assert!(
+        table.is_empty()
+            && table
+                .ways
+                .as_chunks()
+                .0
+                .iter()
+                .all(|ways| Bucket(ways).overflow().load(Relaxed) == 0)
+    );
 }
 
 #[test]

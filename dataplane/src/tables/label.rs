@@ -10,6 +10,8 @@ use softpe_wire::Label;
 use super::Swap;
 use crate::stats::MeterId;
 
+const LABELS: usize = Label::MAX.get() as usize + 1;
+
 #[derive(Debug, Default)]
 #[repr(align(64))]
 pub struct LabelEntry {
@@ -55,7 +57,8 @@ impl LabelEntry {
             ),
         };
         let multipath = matches!(action, LabelAction::Forward(paths) if paths.len() > 1);
-        Self { meter, branches: branches.iter().map(Swap::from).collect(), multipath, local }
+        let branches = branches.iter().map(Swap::from).collect();
+        Self { meter, branches, multipath, local }
     }
 }
 
@@ -66,9 +69,23 @@ pub struct LabelSpace {
     free: Vec<u32>,
 }
 
+/// The label space, in the form that is quickest to read.
+#[derive(Clone, Copy)]
+pub struct Labels<'a> {
+    index: &'a [u32; LABELS],
+    entries: &'a [LabelEntry],
+}
+
+impl<'a> Labels<'a> {
+    #[inline(always)]
+    pub fn get(self, label: Label) -> &'a LabelEntry {
+        &self.entries[self.index[label.get() as usize] as usize]
+    }
+}
+
 impl LabelSpace {
     pub fn new() -> io::Result<Self> {
-        let index = Pages::sparse(Label::MAX.get() as usize + 1)?;
+        let index = Pages::sparse(LABELS)?;
         let mut space = Self { index, entries: vec![LabelEntry::default()], free: Vec::new() };
         // Explicit null may be anywhere in the stack (RFC 4182).
         for label in [Label::IPV4_EXPLICIT_NULL, Label::IPV6_EXPLICIT_NULL] {
@@ -78,8 +95,8 @@ impl LabelSpace {
     }
 
     #[inline(always)]
-    pub fn get(&self, label: Label) -> &LabelEntry {
-        &self.entries[self.index[label.get() as usize] as usize]
+    pub fn view(&self) -> Labels<'_> {
+        Labels { index: self.index.first_chunk().expect("it is that long"), entries: &self.entries }
     }
 
     pub fn set(&mut self, label: Label, entry: Option<LabelEntry>) {

@@ -19,7 +19,7 @@ use softpe_wire::Label;
 
 pub use self::exit::{Exit, Swap};
 use self::label::LabelSpace;
-pub use self::label::{LabelEntry, Local};
+pub use self::label::{LabelEntry, Labels, Local};
 pub use self::member::MemberEntry;
 use self::stream::{StreamEntry, Streams};
 use crate::mac::Owner;
@@ -45,6 +45,8 @@ pub struct VsiEntry {
     pub policy: Policy,
     /// How many selective entries it has.
     pub streams: u32,
+    /// Its edge, if that is one member.
+    pub sole_edge: Option<MemberId>,
     /// The edge, the broadcast list and the unknown unicast list, one after another.
     lists: Box<[MemberId]>,
     edge_end: u32,
@@ -54,7 +56,14 @@ pub struct VsiEntry {
 impl Default for VsiEntry {
     fn default() -> Self {
         let policy = Policy { mtu: 0, mac_limit: 0, mac_age: 0, l2_control: L2Control::Drop };
-        Self { policy, streams: 0, lists: Box::default(), edge_end: 0, broadcast_end: 0 }
+        Self {
+            policy,
+            streams: 0,
+            sole_edge: None,
+            lists: Box::default(),
+            edge_end: 0,
+            broadcast_end: 0,
+        }
     }
 }
 
@@ -77,6 +86,7 @@ impl VsiEntry {
 
 pub struct Tables {
     pub ports: Vec<PortEntry>,
+    /// Neither of these two is ever empty.
     pub vsis: Vec<VsiEntry>,
     pub members: Vec<MemberEntry>,
     pub labels: LabelSpace,
@@ -90,8 +100,8 @@ impl Tables {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             ports: (0..PortId::LIMIT).map(|_| PortEntry::default()).collect(),
-            vsis: Vec::new(),
-            members: Vec::new(),
+            vsis: vec![VsiEntry::default()],
+            members: vec![MemberEntry::vacant(Owner::first(0))],
             labels: LabelSpace::new()?,
             contexts: HashMap::new(),
             streams: Streams::default(),
@@ -109,7 +119,7 @@ impl Tables {
     /// The member that an address was learned against, unless it has been flushed since.
     #[inline(always)]
     pub fn owner(&self, owner: Owner) -> Option<&MemberEntry> {
-        self.members.get(owner.index()).filter(|member| member.owner == owner)
+        self::owner(&self.members, owner)
     }
 
     /// Says whether any addresses were flushed.
@@ -122,6 +132,7 @@ impl Tables {
                 let new = vsi.as_ref().map_or_else(VsiEntry::default, |vsi| VsiEntry {
                     policy: vsi.policy,
                     streams: 0,
+                    sole_edge: vsi.edge.first().copied().filter(|_| vsi.edge.len() == 1),
                     lists: [&vsi.edge[..], &vsi.broadcast, &vsi.unknown_unicast].concat().into(),
                     edge_end: vsi.edge.len() as u32,
                     broadcast_end: (vsi.edge.len() + vsi.broadcast.len()) as u32,
@@ -181,6 +192,11 @@ impl Tables {
         self.members.extend(new.map(|index| MemberEntry::vacant(Owner::first(index))));
         &mut self.members[id.index()]
     }
+}
+
+#[inline(always)]
+pub fn owner(members: &[MemberEntry], owner: Owner) -> Option<&MemberEntry> {
+    members.get(owner.index()).filter(|member| member.owner == owner)
 }
 
 #[inline(always)]

@@ -33,8 +33,12 @@ pub struct Trial<'a> {
 impl<'a> Trial<'a> {
     pub fn new(seed: u64, coverage: &'a Coverage) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (setup, rig) =
+        let (setup, mut rig) =
             (Setup::random(&mut rng), Rig { unfit_mtu: Some(UNFIT_MTU), ..Rig::new() });
+        // A traced frame takes none of the engine's short cuts, and must fare the same.
+        if seed % 4 == 3 {
+            rig.dataplane.trace(u64::MAX);
+        }
         let (host, links, table, flows) = Default::default();
         Self { rng, rig, setup, host, links, table, flows, coverage }
     }
