@@ -84,13 +84,6 @@ pub fn start(node: &Node, directory: &Path, case: Case, cpu: usize) -> Result<Sw
     for flow in flows(case) {
         tools.run("ovs-ofctl", &format!("-O OpenFlow13 add-flow pe {flow}"))?;
     }
-    if let Ok(x) = env::var("OVS_DEBUG") {
-        let d = directory.to_owned();
-        std::thread::spawn(move || {
-            std::thread::sleep(std::time::Duration::from_millis(700));
-            let _ = Command::new("sh").arg("-c").arg(x).env("OVS_RUNDIR", d).status();
-        });
-    }
     Ok(Switch { daemon, _database: database })
 }
 
