@@ -54,6 +54,7 @@ pub enum Place {
     RouterId,
     Socket,
     Metrics,
+    Dataplane,
     Io,
     Cpus,
     Buffers,
@@ -79,6 +80,11 @@ pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Config, Diagnostics> {
 }
 
 impl Config {
+    /// Whether the file has something at this place.
+    pub(crate) fn has(&self, place: &Place) -> bool {
+        self.places.contains_key(place)
+    }
+
     /// Describes a problem with the host, at the line that asks for the thing.
     ///
     /// For an absent key that is the first interface for [`Place::Io`], `[dataplane]` for the
@@ -90,7 +96,10 @@ impl Config {
         cause: impl Into<String>,
         cure: impl Into<String>,
     ) -> Diagnostics {
-        let span = self.places.get(&place).or(self.places.get(&Place::RouterId));
+        let in_table =
+            matches!(place, Place::Cpus | Place::BusyPoll | Place::MaxMacs | Place::Buffers);
+        let places = [Some(place), in_table.then_some(Place::Dataplane), Some(Place::RouterId)];
+        let span = places.iter().flatten().find_map(|place| self.places.get(place));
         Diagnostics::one(severity, &self.source, Problem::new(span.copied(), cause, cure))
     }
 }

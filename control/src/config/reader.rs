@@ -97,9 +97,7 @@ impl Reader<'_> {
             buffers: (4096 + 1024 * self.ports.count()).clamp(8192, 16_384),
         };
         let Some(mut table) = table else { return settings };
-        for place in [Place::Cpus, Place::BusyPoll, Place::MaxMacs, Place::Buffers] {
-            self.places.insert(place, table.span);
-        }
+        self.places.insert(Place::Dataplane, table.span);
         let mut seen = Claims::default();
         for cpu in self.note(Place::Cpus, table.list("cpus", value::CPU)).unwrap_or_default() {
             if let Some(first) = seen.repeat(cpu.value, cpu.span) {

@@ -86,6 +86,10 @@ fn validate(file: &Path, running: &Config, strict: bool) -> Result<Config, Failu
 
 fn needing_restart(running: &Config, new: &Config) -> Diagnostics {
     let (old_plane, new_plane) = (&running.dataplane, &new.dataplane);
+    // These sizes' defaults go by the rest of the file, so one that is left out stays as it is.
+    let resized = |place, old, wanted| new.has(&place) && old != wanted;
+    let buffers = resized(Place::Buffers, old_plane.buffers, new_plane.buffers);
+    let max_macs = resized(Place::MaxMacs, old_plane.max_macs, new_plane.max_macs);
     let keys = [
         ("router-id", Place::RouterId, running.router_id != new.router_id),
         ("socket", Place::Socket, running.socket != new.socket),
@@ -93,6 +97,8 @@ fn needing_restart(running: &Config, new: &Config) -> Diagnostics {
         ("cpus", Place::Cpus, old_plane.cpus != new_plane.cpus),
         ("io", Place::Io, old_plane.io != new_plane.io),
         ("busy-poll", Place::BusyPoll, old_plane.busy_poll != new_plane.busy_poll),
+        ("buffers", Place::Buffers, buffers),
+        ("max-macs", Place::MaxMacs, max_macs),
     ];
     let mut found = Diagnostics::default();
     for (key, place, _) in keys.into_iter().filter(|(.., differs)| *differs) {
