@@ -88,8 +88,8 @@ impl Sockets {
         }
     }
 
-    /// Takes the buffer of every frame, and returns what was accepted. With AF_XDP, a frame that
-    /// the driver then drops is among those, and is reported too.
+    /// Takes the buffer of every frame, and returns what was accepted. A frame that the driver
+    /// drops after the call is taken off a later call's result.
     #[inline]
     pub fn send(
         &mut self,

@@ -81,8 +81,22 @@ impl<T: Copy> Ring<T> {
     /// Takes back the entry that was pushed last. The kernel must not have seen it.
     pub fn unpush(&mut self) -> T {
         self.next = self.next.wrapping_sub(1);
-        // SAFETY: the mask keeps it in the ring.
-        unsafe { self.entries.add((self.next & self.mask) as usize).read() }
+        self.entry(self.next)
+    }
+
+    /// The entries that were pushed, the latest first.
+    pub fn pushed(&self) -> impl Iterator<Item = T> {
+        (1..=self.mask + 1).map(|back| self.entry(self.next.wrapping_sub(back)))
+    }
+
+    /// The last of the entries that there are to pop.
+    pub fn newest(&self) -> Option<T> {
+        self.ready().checked_sub(1).map(|ahead| self.entry(self.next.wrapping_add(ahead)))
+    }
+
+    fn entry(&self, position: u32) -> T {
+        // SAFETY: the mask keeps it in the ring, whose entries hold only integers.
+        unsafe { self.entries.add((position & self.mask) as usize).read() }
     }
 
     /// How many entries there are to pop.

@@ -33,6 +33,8 @@ pub struct Sender {
     pub limit: usize,
     /// Frames have been given or have completed since this was last cleared.
     pub moved: bool,
+    /// What the driver has dropped, and `send` has yet to take off its result.
+    refused: Traffic,
 }
 
 impl Sender {
@@ -42,7 +44,16 @@ impl Sender {
         completions: Ring<u64>,
     ) -> Self {
         let loans = Loans::new(socket.region.len());
-        Self { tx, completions, socket, loans, load: 0, limit: 0, moved: false }
+        Self {
+            tx,
+            completions,
+            socket,
+            loans,
+            load: 0,
+            limit: 0,
+            moved: false,
+            refused: Traffic::default(),
+        }
     }
 
     #[inline]
@@ -79,7 +90,9 @@ impl Sender {
             frames.iter().for_each(|frame| pool.give(frame.at));
             dropped(DropReason::TxFull, frames.len() as u64);
         }
-        sent
+        let refused = self.refused;
+        self.refused = refused - sent;
+        sent - refused
     }
 
     /// Moves on the frames that the kernel holds.
@@ -130,13 +143,24 @@ impl Sender {
             match self.call() {
                 Some(libc::ENETDOWN | libc::ENXIO) if first => return Kick::Unseen,
                 // The driver dropped one frame, and the kernel stopped there.
-                Some(libc::EBUSY) => dropped(DropReason::TxError, 1),
+                Some(libc::EBUSY) => self.note_refusal(dropped),
                 _ if self.tx.untaken() == untaken => break,
                 _ => {}
             }
             first = false;
         }
         Kick::Seen
+    }
+
+    /// The dropped frame has just completed, and the ring still holds its pieces.
+    #[cold]
+    fn note_refusal(&mut self, dropped: &mut impl FnMut(DropReason, u64)) {
+        let last = self.completions.newest();
+        let pieces = self.tx.pushed().skip_while(|piece| Some(piece.addr) != last).enumerate();
+        let pieces = pieces.take_while(|(back, piece)| *back == 0 || piece.options != 0);
+        let bytes = pieces.map(|(_, piece)| u64::from(piece.len)).sum();
+        self.refused = self.refused + Traffic { frames: 1, bytes };
+        dropped(DropReason::TxError, 1);
     }
 
     /// Returns the error number.
