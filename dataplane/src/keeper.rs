@@ -23,6 +23,7 @@ const STALE_CHECK: Duration = Duration::from_millis(500);
 enum Job {
     Open(PortId, PortSpec),
     Close(Port, Vec<Endpoint>),
+    Release(Box<dyn Send>),
 }
 
 pub struct Opened(PortId, PortSpec, Result<(Port, Vec<Endpoint>), OpenError>);
@@ -30,6 +31,8 @@ pub struct Opened(PortId, PortSpec, Result<(Port, Vec<Endpoint>), OpenError>);
 struct Wanted {
     spec: PortSpec,
     open: Option<Port>,
+    /// Keeps the host off the circuit while the port is opened again.
+    silence: Option<Box<dyn Send>>,
     /// When to try to open it, or to see whether it has gone stale.
     due: Instant,
     reported: Option<PortState>,
@@ -46,7 +49,7 @@ pub struct Keeper {
 
 impl Keeper {
     pub fn new(mut opener: Opener) -> io::Result<Self> {
-        let ((jobs, inbox), (results, opened)) = (bounded(PortId::LIMIT + 2), bounded(1));
+        let ((jobs, inbox), (results, opened)) = (bounded(2 * PortId::LIMIT + 2), bounded(1));
         let thread = thread::Builder::new().name("ports".into()).spawn(move || {
             for job in inbox {
                 match job {
@@ -55,6 +58,7 @@ impl Keeper {
                         drop(results.send(Opened(id, spec, result)));
                     }
                     Job::Close(port, endpoints) => drop((endpoints, port)),
+                    Job::Release(silence) => drop(silence),
                 }
             }
         })?;
@@ -62,12 +66,21 @@ impl Keeper {
     }
 
     pub fn want(&mut self, id: PortId, spec: Option<PortSpec>, crew: &Crew) {
-        if let Some(port) = self.wanted.remove(&id).and_then(|wanted| wanted.open) {
-            drop(self.jobs.send(Job::Close(port, crew.detach(id))));
+        let mut silence = None;
+        if let Some(old) = self.wanted.remove(&id) {
+            if let Some(port) = old.open {
+                drop(self.jobs.send(Job::Close(port, crew.detach(id))));
+            }
+            let place = |spec: &PortSpec| (spec.ifindex, spec.role);
+            match old.silence {
+                held if spec.as_ref().map(place) == Some(place(&old.spec)) => silence = held,
+                Some(held) => drop(self.jobs.send(Job::Release(held))),
+                None => {}
+            }
         }
         if let Some(spec) = spec {
             let now = Instant::now();
-            self.wanted.insert(id, Wanted { spec, open: None, due: now, reported: None });
+            self.wanted.insert(id, Wanted { spec, open: None, silence, due: now, reported: None });
         }
     }
 
@@ -103,6 +116,7 @@ impl Keeper {
         let (state, wait) = match result {
             Ok((port, endpoints)) => {
                 crew.attach(id, endpoints);
+                wanted.silence = port.silence();
                 (PortState::Open(wanted.open.insert(port).info().clone()), STALE_CHECK)
             }
             Err(OpenError::Busy) => {

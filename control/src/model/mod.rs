@@ -112,7 +112,7 @@ impl Model {
             && (driven.id, &driven.spec) == (port, spec)
             && driven.state.as_ref() != Some(&state)
         {
-            driven.state = Some(state);
+            driven.was_closed |= matches!(driven.state.replace(state), Some(PortState::Open(_)));
             self.store.graph.touch(Unit::Port(spec.interface.clone()));
         }
     }

@@ -18,6 +18,8 @@ pub(super) struct Driven {
     mac: Mac,
     /// `None` until the dataplane has answered this spec.
     pub state: Option<PortState>,
+    /// The dataplane has closed it of its own accord since the last commit, as for new queues.
+    pub was_closed: bool,
 }
 
 impl Driven {
@@ -41,7 +43,7 @@ impl Model {
         let (id, interface) = (self.port_id(interface)?, interface.clone());
         let (ifindex, mtu) = (link.ifindex, link.mtu);
         let spec = PortSpec { interface, ifindex, mtu, role, finish_offloads };
-        Some(Driven { id, spec, mac: link.mac, state: None })
+        Some(Driven { id, spec, mac: link.mac, state: None, was_closed: false })
     }
 
     /// Opens, closes or reopens an interface's port as needed.
@@ -50,7 +52,8 @@ impl Model {
         let Some(mut new) = self.wanted_port(interface) else {
             return commit.ports.extend(old.map(|old| (old.id, None)));
         };
-        if old.as_ref().is_some_and(|o| (o.spec.ifindex, o.mac) != (new.spec.ifindex, new.mac)) {
+        let link = |port: &Driven| (port.spec.ifindex, port.mac);
+        if old.as_ref().is_some_and(|old| old.was_closed || link(old) != link(&new)) {
             delta.flush.extend(self.circuits_on(interface));
         }
         match old {

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use softpe_channel::{Io, Obstacle, PortInfo, PortMode, PortRole, PortSpec};
 use softpe_wire::ethernet::{HEADER_LEN, TAG_LEN};
 
-use crate::bpf::{SocketMap, Variant};
+use crate::bpf::{self, SocketMap, Variant};
 use crate::endpoint::Sender;
 use crate::host::{Interface, Offloads, Queues, Silence};
 use crate::pool::CHUNK;
@@ -36,13 +36,19 @@ pub struct Port {
     // These are undone in this order: a driver may refuse some offloads while it runs XDP.
     _program: Option<OwnedFd>,
     _offloads: Option<Offloads>,
-    _silence: Option<Silence>,
+    silence: Option<Arc<Silence>>,
     interface: Arc<Interface>,
 }
 
 impl Port {
     pub fn info(&self) -> &PortInfo {
         &self.info
+    }
+
+    /// While this is held the host stays off the circuit, even if the port closes and opens again.
+    /// Dropping it may block.
+    pub fn silence(&self) -> Option<Box<dyn Send>> {
+        Some(Box::new(self.silence.clone()?))
     }
 
     /// Whether it must be opened again: its sockets have been unbound, or its queues have changed.
@@ -61,6 +67,8 @@ pub struct Opener {
     umems: Vec<Umem>,
     /// By ifindex, the interfaces whose last attempt was [`OpenError::Busy`].
     waiting: HashMap<u32, Attempt>,
+    /// By ifindex, those that a port that opens again may take over.
+    silences: HashMap<u32, Weak<Silence>>,
 }
 
 #[derive(Clone, Copy)]
@@ -76,7 +84,9 @@ struct Target<'a> {
     interface: Arc<Interface>,
     driver: String,
     queues: Queues,
+    software: bool,
     finish: bool,
+    silence: Option<Arc<Silence>>,
 }
 
 /// A mode's sockets, and what it had to do to the interface.
@@ -99,7 +109,7 @@ impl Opener {
         let buffers = pools.first().map_or(0, |pool| pool.buffers());
         let umems = pools.iter().map(|pool| Umem::new(pool.region())).collect();
         let probed = probe(io, buffers, pools.len());
-        Self { io, probed, busy_poll, umems, waiting: HashMap::new() }
+        Self { io, probed, busy_poll, umems, waiting: HashMap::new(), silences: HashMap::new() }
     }
 
     /// Returns an endpoint for each worker. The interface's earlier port must have been dropped.
@@ -107,9 +117,12 @@ impl Opener {
         let fresh = Attempt { since: Instant::now(), native: true };
         let mut attempt = self.waiting.remove(&spec.ifindex).unwrap_or(fresh);
         let io = self.probed.clone()?;
-        let target = Target::new(spec).map_err(|error| unusable(spec, &error))?;
+        self.silences.retain(|_, silence| silence.strong_count() > 0);
+        let silence = self.silences.get(&spec.ifindex).and_then(Weak::upgrade);
+        let target = Target::new(spec, silence).map_err(|error| unusable(spec, &error))?;
+        let tries_xdp = io == Io::AfXdp && (self.io == Io::AfXdp || target.suits_xdp());
         let mut opened = None;
-        match (io == Io::AfXdp).then(|| self.open_xdp(&target, &mut attempt)) {
+        match tries_xdp.then(|| self.open_xdp(&target, &mut attempt)) {
             None => {}
             Some(Ok(xdp)) => opened = Some(xdp),
             Some(Err(XdpError::Refused(why))) if self.io == Io::Auto => {
@@ -125,7 +138,9 @@ impl Opener {
         }
         let opened = opened.map_or_else(|| target.open_packet(self.umems.len() as u32), Ok);
         let port = opened.and_then(|opened| target.into_port(opened));
-        Ok(port.map_err(|error| unusable(spec, &error))?)
+        let (port, endpoints) = port.map_err(|error| unusable(spec, &error))?;
+        self.silences.extend(port.silence.iter().map(|it| (spec.ifindex, Arc::downgrade(it))));
+        Ok((port, endpoints))
     }
 
     /// Binds before it changes the interface, so that waiting for a queue disturbs nothing.
@@ -133,6 +148,10 @@ impl Opener {
         let name = &target.spec.interface;
         let failed =
             |step: &str, error| XdpError::Refused(refusal(&format!("{step} {name}"), &error));
+        if target.is_stacked() {
+            let cause = format!("XDP on {name} ({}) would miss VLAN tags", target.driver);
+            return Err(XdpError::Refused(Obstacle::new(cause, "set io = \"auto\"")));
+        }
         target.check_unowned()?;
         let kind = target.kind(attempt.native);
         let (map, endpoints) =
@@ -169,6 +188,13 @@ impl Opener {
             program = target.attach(&map, &generic, insists);
         }
         let program = program.map_err(|error| failed("attach an XDP program to", error))?;
+        if target.gets_whole_segments(attempt.native) {
+            tracing::warn!(
+                interface = &**name,
+                "XDP is not told a sender's segment size: set io = \"auto\", or turn UDP \
+                 segmentation off in the sender and give it this port's MTU"
+            );
+        }
         let mode = match (attempt.native, zero_copy) {
             (true, true) => PortMode::AfXdpZeroCopy,
             (true, false) => PortMode::AfXdpCopy,
@@ -202,12 +228,33 @@ impl Opener {
 }
 
 impl<'a> Target<'a> {
-    fn new(spec: &'a PortSpec) -> io::Result<Self> {
-        let interface = Arc::new(Interface::open(spec.ifindex)?);
+    fn new(spec: &'a PortSpec, silence: Option<Arc<Silence>>) -> io::Result<Self> {
+        let access = spec.role == PortRole::Access;
+        let silence = silence.filter(|silence| access && !silence.interface.is_gone());
+        let interface = match &silence {
+            Some(silence) => silence.interface.clone(),
+            None => Arc::new(Interface::open(spec.ifindex)?),
+        };
         let (driver, queues) = (interface.driver(), interface.queues());
-        let virtual_host = matches!(driver.as_str(), "veth" | "tun");
-        let finish = spec.role == PortRole::Access && spec.finish_offloads.unwrap_or(virtual_host);
-        Ok(Self { spec, interface, driver, queues, finish })
+        let software = interface.is_software();
+        let finish = access && spec.finish_offloads.unwrap_or(software);
+        Ok(Self { spec, interface, driver, queues, software, finish, silence })
+    }
+
+    /// Whether its frames come from another interface, which may have moved their outer VLAN tag
+    /// out of XDP's sight. A customer's own tag would then choose the circuit.
+    fn is_stacked(&self) -> bool {
+        self.software && !matches!(self.driver.as_str(), "veth" | "tun")
+    }
+
+    /// A veth with a native program makes its peer segment. Elsewhere 64 KiB may come at once, and
+    /// only a packet socket is told where to cut them.
+    fn gets_whole_segments(&self, native: bool) -> bool {
+        self.finish && !(native && self.driver == "veth")
+    }
+
+    fn suits_xdp(&self) -> bool {
+        !self.is_stacked() && !self.gets_whole_segments(true)
     }
 
     fn check_unowned(&self) -> Result<(), XdpError> {
@@ -222,9 +269,8 @@ impl<'a> Target<'a> {
 
     fn kind(&self, native: bool) -> Kind {
         let jumbo = self.spec.mtu as usize + HEADER_LEN + 2 * TAG_LEN > CHUNK - Pool::HEADROOM;
-        // A veth with a native program makes its peer segment. Elsewhere 64 KiB may come at once.
-        let unsegmented = self.finish && !(native && self.driver == "veth");
-        Kind { driver: self.driver.clone(), multi_buffer: jumbo || unsegmented, native }
+        let multi_buffer = jumbo || self.gets_whole_segments(native);
+        Kind { driver: self.driver.clone(), multi_buffer, native }
     }
 
     /// Attaches the best program that the kernel takes. One that may lose tags could let a
@@ -256,34 +302,33 @@ impl<'a> Target<'a> {
         let offloads = Offloads::turn_off(self.interface.clone(), self.spec.role);
         let offloads = self.or_warn(offloads, "offloads may hide or merge frames");
         let shares = workers.min(self.queues.receive);
+        // Without it the engine gets those frames, and counts them as dropped.
+        let program = bpf::pop_explicit_null(self.spec.ifindex, self.spec.role);
         let endpoints = (0..workers).map(|worker| {
-            let open = || packet::Receiver::open(self.spec, self.finish, worker, shares);
+            let open = || {
+                let filter = packet::filter(self.spec.role, program.is_some(), worker, shares);
+                packet::Receiver::open(self.spec.ifindex, &filter, self.finish)
+            };
             let receiver = (worker < shares).then(open).transpose()?;
             let sender = Sender::Packet(packet::Sender::open(self.spec.ifindex)?);
             Ok(Endpoint::new(Vec::new(), receiver, sender))
         });
         let endpoints = endpoints.collect::<io::Result<_>>()?;
-        Ok(Opened { mode: PortMode::AfPacket, endpoints, program: None, offloads })
+        Ok(Opened { mode: PortMode::AfPacket, endpoints, program, offloads })
     }
 
     fn into_port(self, opened: Opened) -> io::Result<(Port, Vec<Endpoint>)> {
         let Opened { mode, endpoints, program, offloads } = opened;
-        let mut silence = None;
-        if self.spec.role == PortRole::Access {
-            let imposed = Silence::impose(&self.interface, program.is_none());
+        let mut silence = self.silence.clone();
+        if self.spec.role == PortRole::Access && silence.is_none() {
+            let imposed = Silence::impose(&self.interface).map(Arc::new);
             silence = self.or_warn(imposed, "the host's own stack may speak on this circuit");
         }
         self.interface.listen(self.spec.role)?;
         let Self { interface, driver, queues, finish, .. } = self;
         let info = PortInfo { mode, driver, queues: queues.receive, finishes_offloads: finish };
-        let port = Port {
-            info,
-            queues,
-            _program: program,
-            _offloads: offloads,
-            _silence: silence,
-            interface,
-        };
+        let port =
+            Port { info, queues, _program: program, _offloads: offloads, silence, interface };
         Ok((port, endpoints))
     }
 

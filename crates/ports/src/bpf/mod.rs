@@ -91,6 +91,17 @@ pub fn drop_all(ifindex: u32, egress: bool) -> io::Result<OwnedFd> {
     link(&program, ifindex, if egress { ATTACH_TCX_EGRESS } else { ATTACH_TCX_INGRESS }, F_BEFORE)
 }
 
+/// Does for a core port on AF_PACKET what the XDP program does with IP under explicit null, until
+/// the link is closed. `None` for an access port, and if the kernel does not permit it.
+pub fn pop_explicit_null(ifindex: u32, role: PortRole) -> Option<OwnedFd> {
+    let PortRole::Core { mac, vlan } = role else { return None };
+    let how = Load { kind: PROG_TYPE_SCHED_CLS, ..Load::default() };
+    load(&program::traffic_control(ifindex, mac, vlan), how)
+        .and_then(|program| link(&program, ifindex, ATTACH_TCX_INGRESS, F_BEFORE))
+        .inspect_err(|error| tracing::debug!(ifindex, %error, "cannot pop explicit null"))
+        .ok()
+}
+
 /// How an XDP program is built and attached.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Variant {

@@ -1,4 +1,4 @@
-//! The XDP program: it chooses between a worker's socket and the kernel.
+//! The programs that choose between a worker's socket and the kernel.
 
 use softpe_channel::PortRole;
 use softpe_wire::ethernet::{IPV4, IPV6, MPLS, MPLS_UPSTREAM};
@@ -11,11 +11,17 @@ const XDP_PASS: i32 = 2;
 const XDP_ADJUST_HEAD: i32 = 44;
 const REDIRECT_MAP: i32 = 51;
 
-/// Points to `struct xdp_md`, whose fields follow.
+const TCX_NEXT: i32 = -1;
+const REDIRECT: i32 = 23;
+const F_INGRESS: i32 = 1;
+
+/// Points to `struct xdp_md` or `struct __sk_buff`, whose fields follow.
 const CONTEXT: Register = R6;
-const DATA: i16 = 0;
-const DATA_END: i16 = 4;
-const RX_QUEUE: i16 = 16;
+const XDP_DATA: i16 = 0;
+const XDP_RX_QUEUE: i16 = 16;
+const SKB_VLAN_PRESENT: i16 = 20;
+const SKB_VLAN_TCI: i16 = 24;
+const SKB_DATA: i16 = 76;
 
 /// Points to the frame, after `need`.
 const FRAME: Register = R7;
@@ -30,7 +36,7 @@ const TCI: i16 = -2;
 pub fn xdp(role: PortRole, sockets: i32, tag_reader: Option<u32>) -> Vec<[u8; 8]> {
     let mut code = Assembler::default();
     let [take, pass, discard] = code.labels();
-    let mut program = Program { code, take, pass, discard };
+    let mut program = Program { code, data: XDP_DATA, take, pass, discard };
     program.code.set(CONTEXT, R1);
     if let Some(function) = tag_reader {
         program.read_tag_beside(function);
@@ -55,8 +61,42 @@ pub fn xdp(role: PortRole, sockets: i32, tag_reader: Option<u32>) -> Vec<[u8; 8]
     program.code.finish()
 }
 
+/// For a core port's ingress hook, which comes after packet sockets. There a program can neither
+/// remove a label nor change a frame's protocol. So it rewrites explicit null as a priority tag,
+/// which is as long, and has the interface receive the frame again.
+pub fn traffic_control(ifindex: u32, mac: Mac, vlan: Option<VlanId>) -> Vec<[u8; 8]> {
+    let mut code = Assembler::default();
+    let [other] = code.labels();
+    let mut program = Program { code, data: SKB_DATA, take: other, pass: other, discard: other };
+    program.code.set(CONTEXT, R1);
+    program.code.load(Word, R1, CONTEXT, SKB_VLAN_PRESENT);
+    program.code.jump_if(R1, NotEqual, i32::from(vlan.is_some()), other);
+    if let Some(vlan) = vlan {
+        program.code.load(Word, R1, CONTEXT, SKB_VLAN_TCI);
+        program.code.and(R1, VlanId::MASK.into());
+        program.code.jump_if(R1, NotEqual, i32::from(vlan.get()), other);
+    }
+    program.need(6, other);
+    program.expect_destination(mac, other);
+    program.type_ip_under_explicit_null(12);
+    let mut code = program.code;
+    for (at, value) in [(12, Tpid::Dot1Q as u16), (14, 0)] {
+        code.set(R1, i32::from(value.to_be()));
+        code.store(Half, FRAME, at, R1);
+    }
+    code.set(R1, ifindex as i32);
+    code.set(R2, F_INGRESS);
+    code.call_helper(REDIRECT);
+    code.exit();
+    code.place(other);
+    code.exit_with(TCX_NEXT);
+    code.finish()
+}
+
 struct Program {
     code: Assembler,
+    /// Where the context has the frame's start. Its end follows.
+    data: i16,
     take: Label,
     pass: Label,
     discard: Label,
@@ -65,8 +105,8 @@ struct Program {
 impl Program {
     /// Goes on if the frame has `len` bytes.
     fn need(&mut self, len: i16, otherwise: Label) {
-        self.code.load(Word, FRAME, CONTEXT, DATA);
-        self.code.load(Word, R2, CONTEXT, DATA_END);
+        self.code.load(Word, FRAME, CONTEXT, self.data);
+        self.code.load(Word, R2, CONTEXT, self.data + 4);
         self.code.set(R1, FRAME);
         self.code.add(R1, len.into());
         self.code.jump_if(R1, Above, R2, otherwise);
@@ -92,6 +132,12 @@ impl Program {
         self.code.jump_if(R1, Equal, i32::from(one), found);
         self.code.jump_if(R1, NotEqual, i32::from(other), otherwise);
         self.code.place(found);
+    }
+
+    fn expect_destination(&mut self, mac: Mac, otherwise: Label) {
+        for (at, pair) in [0, 2, 4].into_iter().zip(mac.0.as_chunks().0) {
+            self.expect(at, !0, u16::from_be_bytes(*pair), otherwise);
+        }
     }
 
     fn copy_half(&mut self, from: i16, to: i16) {
@@ -157,9 +203,7 @@ impl Program {
         let [group] = self.code.labels();
         self.need(ethertype + 2, self.pass);
         self.expect_either(ethertype, [MPLS, MPLS_UPSTREAM], self.pass);
-        for (at, pair) in [0, 2, 4].into_iter().zip(mac.0.as_chunks().0) {
-            self.expect(at, !0, u16::from_be_bytes(*pair), group);
-        }
+        self.expect_destination(mac, group);
         self.pop_explicit_null(ethertype);
         self.code.place(group);
         // 01:00:5e:8x:xx:xx (RFC 5332 section 8).
@@ -171,6 +215,14 @@ impl Program {
     /// IP under explicit null alone is for this host (RFC 3032 section 2.1), whose kernel may know
     /// no MPLS. Any other frame is taken.
     fn pop_explicit_null(&mut self, ethertype: i16) {
+        self.type_ip_under_explicit_null(ethertype);
+        (0..ethertype / 2).rev().for_each(|half| self.copy_half(2 * half, 2 * half + 4));
+        self.move_start(4);
+        self.code.jump(self.pass);
+    }
+
+    /// Writes the packet's EtherType over the end of the label, or else jumps to `take`.
+    fn type_ip_under_explicit_null(&mut self, ethertype: i16) {
         let [ip] = self.code.labels();
         let (label, packet) = (ethertype + 2, ethertype + 6);
         self.need(packet + 20, self.take);
@@ -187,14 +239,11 @@ impl Program {
         self.code.jump_if(R1, NotEqual, 0x60, self.take);
         self.code.place(ip);
         self.code.store(Half, FRAME, ethertype + 4, R4);
-        (0..ethertype / 2).rev().for_each(|half| self.copy_half(2 * half, 2 * half + 4));
-        self.move_start(4);
-        self.code.jump(self.pass);
     }
 
     fn redirect(&mut self, sockets: i32) {
         self.code.set_to_map(R1, sockets);
-        self.code.load(Word, R2, CONTEXT, RX_QUEUE);
+        self.code.load(Word, R2, CONTEXT, XDP_RX_QUEUE);
         // The result for a queue that has no socket.
         self.code.set(R3, XDP_DROP);
         self.code.call_helper(REDIRECT_MAP);

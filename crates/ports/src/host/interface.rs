@@ -15,6 +15,10 @@ const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 const IFLA_XDP: u16 = 43;
 const IFLA_XDP_PROG_ID: u16 = 4;
+const IFLA_PROP_LIST: u16 = 52;
+const IFLA_ALT_IFNAME: u16 = 53;
+const RTM_NEWLINKPROP: u16 = 108;
+const RTM_DELLINKPROP: u16 = 109;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Queues {
@@ -103,15 +107,42 @@ impl Interface {
 
     /// The id of the XDP program that is attached.
     pub fn xdp_program(&self) -> Option<u32> {
+        let xdp = self.attribute(IFLA_XDP)?;
+        array_at(netlink::find(&xdp, IFLA_XDP_PROG_ID).next()?, 0).map(u32::from_ne_bytes)
+    }
+
+    /// Whether the kernel makes it in software, as it does a veth, a tap, a bridge or a bond.
+    pub fn is_software(&self) -> bool {
+        let info = self.attribute(libc::IFLA_LINKINFO).unwrap_or_default();
+        netlink::find(&info, libc::IFLA_INFO_KIND).next().is_some()
+    }
+
+    pub(super) fn alternative_names(&self) -> Vec<String> {
+        let properties = self.attribute(IFLA_PROP_LIST).unwrap_or_default();
+        netlink::find(&properties, IFLA_ALT_IFNAME).map(text).collect()
+    }
+
+    pub(super) fn set_alternative_name(&self, name: &str, wanted: bool) -> io::Result<()> {
+        let name = netlink::attribute(IFLA_ALT_IFNAME, format!("{name}\0").as_bytes());
+        let properties = netlink::attribute(IFLA_PROP_LIST | libc::NLA_F_NESTED as u16, &name);
+        self.request(if wanted { RTM_NEWLINKPROP } else { RTM_DELLINKPROP }, &properties).map(drop)
+    }
+
+    fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
+        netlink::find(&self.request(libc::RTM_GETLINK, &[]).ok()?, kind).next().map(Vec::from)
+    }
+
+    /// Sends attributes about this link, and returns those of the answer.
+    fn request(&self, command: u16, attributes: &[u8]) -> io::Result<Vec<u8>> {
         let header = [0, self.index, 0, 0];
-        let link = netlink::request(libc::RTM_GETLINK, 0, bytemuck::bytes_of(&header)).ok()?;
-        let xdp = netlink::find(link.get(size_of_val(&header)..)?, IFLA_XDP)?;
-        array_at(netlink::find(xdp, IFLA_XDP_PROG_ID)?, 0).map(u32::from_ne_bytes)
+        let answer =
+            netlink::request(command, 0, &[bytemuck::bytes_of(&header), attributes].concat())?;
+        Ok(answer.get(size_of_val(&header)..).unwrap_or_default().into())
     }
 }
 
-/// The string that `words` hold, up to its terminating zero.
-pub(super) fn text(words: &[u32]) -> String {
-    let bytes: &[u8] = bytemuck::cast_slice(words);
+/// The string that `field` holds, up to its terminating zero.
+pub(super) fn text(field: &[impl bytemuck::Pod]) -> String {
+    let bytes: &[u8] = bytemuck::cast_slice(field);
     String::from_utf8_lossy(bytes.split(|byte| *byte == 0).next().unwrap_or_default()).into()
 }

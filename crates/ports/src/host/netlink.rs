@@ -34,14 +34,13 @@ pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// The value of the first of `attributes` that is of this kind.
-pub fn find(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    loop {
+/// The values of those of `attributes` that are of this kind.
+pub fn find(mut attributes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {
+    let all = std::iter::from_fn(move || {
         let len = usize::from(u16::from_ne_bytes(array_at(attributes, 0)?));
-        let value = attributes.get(4..len)?;
-        if u16::from_ne_bytes(array_at(attributes, 2)?) & TYPE_MASK == kind {
-            return Some(value);
-        }
-        attributes = attributes.get(len.next_multiple_of(4)..)?;
-    }
+        let found = (u16::from_ne_bytes(array_at(attributes, 2)?), attributes.get(4..len)?);
+        attributes = attributes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some(found)
+    });
+    all.filter(move |(found, _)| found & TYPE_MASK == kind).map(|(_, value)| value)
 }

@@ -1,4 +1,7 @@
 //! Turns off the receive offloads that would hide or merge frames.
+//!
+//! A process that is killed cannot turn them on again, so it leaves a note for the next. The note
+//! is an alternative name of the interface, which lasts exactly as long as the change does.
 
 use std::io;
 use std::sync::Arc;
@@ -21,6 +24,16 @@ const ACTIVE: usize = 2;
 const STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
 const FILTERING: [&str; 2] = ["rx-vlan-filter", "rx-vlan-stag-filter"];
 const MERGING_IN_HARDWARE: [&str; 2] = ["rx-lro", "rx-gro-hw"];
+const GRO: &str = "rx-gro";
+
+/// A note is this, the interface's index, a dot, and in hexadecimal a bit for each of [`noted`].
+const NOTE: &str = "softpe-offloads.";
+
+/// Another version may read the note, so the order is fixed.
+fn noted() -> impl Iterator<Item = (&'static str, u32)> {
+    let names = [STRIPPING, FILTERING, MERGING_IN_HARDWARE].into_iter().flatten().chain([GRO]);
+    names.zip((0..).map(|bit| 1 << bit))
+}
 
 /// Turns them on again when dropped.
 pub struct Offloads {
@@ -38,15 +51,39 @@ impl Offloads {
         }
         // GRO never merges MPLS, so the host keeps it for its own traffic on a core port.
         if role == PortRole::Access {
-            unwanted.push("rx-gro");
+            unwanted.push(GRO);
         }
         let mut offloads = Self { names: names(&interface)?, interface, turned_off: Vec::new() };
         let mut features = offloads.among(&unwanted, ACTIVE)?;
         let changeable = offloads.among(&unwanted, CHANGEABLE)?;
         features.retain(|feature| changeable.contains(feature));
+        let bits = noted().filter(|(name, _)| features.iter().any(|f| offloads.names[*f] == *name));
+        let bits = bits.fold(offloads.read_notes(), |bits, (_, bit)| bits | bit);
+        offloads.write_note(bits);
         offloads.set(&features, false)?;
-        offloads.turned_off = features;
+        let names = noted().filter(|(_, bit)| bits & bit != 0).map(|(name, _)| name);
+        offloads.turned_off = offloads.among(&Vec::from_iter(names), CHANGEABLE)?;
         Ok(offloads)
+    }
+
+    fn notes(&self) -> impl Iterator<Item = String> {
+        self.interface.alternative_names().into_iter().filter(|name| name.starts_with(NOTE))
+    }
+
+    fn read_notes(&self) -> u32 {
+        let bits = |note: String| u32::from_str_radix(note.rsplit('.').next()?, 16).ok();
+        self.notes().filter_map(bits).fold(0, |all, bits| all | bits)
+    }
+
+    /// Leaves this note and no other, or with no bits none. A port works without it.
+    fn write_note(&self, bits: u32) {
+        let note = format!("{NOTE}{}.{bits:x}", self.interface.index);
+        if bits != 0 {
+            let _ = self.interface.set_alternative_name(&note, true);
+        }
+        for other in self.notes().filter(|other| *other != note) {
+            let _ = self.interface.set_alternative_name(&other, false);
+        }
     }
 
     /// Whether the interface takes VLAN tags out of frames all the same.
@@ -85,10 +122,13 @@ impl Offloads {
 
 impl Drop for Offloads {
     fn drop(&mut self) {
-        if !self.interface.is_gone()
-            && let Err(error) = self.set(&self.turned_off, true)
-        {
-            tracing::warn!(ifindex = self.interface.index, %error, "cannot turn offloads on again");
+        if self.interface.is_gone() || self.turned_off.is_empty() {
+            return;
+        }
+        let ifindex = self.interface.index;
+        match self.set(&self.turned_off, true) {
+            Ok(()) => self.write_note(0),
+            Err(error) => tracing::warn!(ifindex, %error, "cannot turn offloads on again"),
         }
     }
 }

@@ -24,20 +24,21 @@ const TCA_BPF_OPS: u16 = 5;
 const TCA_BPF_FLAGS: u16 = 8;
 const TCA_BPF_FLAG_ACT_DIRECT: u32 = 1;
 
-/// Lets the host speak again when dropped.
+/// Lets the host speak and hear again when dropped, which may block.
 pub struct Silence {
     _links: Vec<OwnedFd>,
     _filters: Option<Filters>,
+    pub(crate) interface: Arc<Interface>,
 }
 
 impl Silence {
-    /// Without `ingress` the host must be kept from hearing in another way, as XDP does.
-    pub fn impose(interface: &Arc<Interface>, ingress: bool) -> io::Result<Self> {
-        let hooks = [true].into_iter().chain(ingress.then_some(false));
-        match hooks.map(|egress| bpf::drop_all(interface.index, egress)).collect() {
-            Ok(links) => Ok(Self { _links: links, _filters: None }),
-            Err(_) => Ok(Self { _links: Vec::new(), _filters: Some(Filters::add(interface)?) }),
-        }
+    pub(crate) fn impose(interface: &Arc<Interface>) -> io::Result<Self> {
+        let links = [true, false].into_iter().map(|egress| bpf::drop_all(interface.index, egress));
+        let (_links, _filters) = match links.collect() {
+            Ok(links) => (links, None),
+            Err(_) => (Vec::new(), Some(Filters::add(interface)?)),
+        };
+        Ok(Self { _links, _filters, interface: interface.clone() })
     }
 }
 

@@ -7,8 +7,8 @@ use softpe_wire::VlanId;
 use softpe_wire::ethernet::{MPLS, MPLS_UPSTREAM};
 
 /// Takes the frames that suit `role`, from one flow in every `shares`. A frame that its driver has
-/// not hashed is in the first share.
-pub fn build(role: PortRole, share: u32, shares: u32) -> Vec<SockFilter> {
+/// not hashed is in the first share. With `kernel_pops`, IP under explicit null is not taken.
+pub fn filter(role: PortRole, kernel_pops: bool, share: u32, shares: u32) -> Vec<SockFilter> {
     let mut code = Code(Vec::new());
     if shares > 1 {
         code.load_beside(libc::SKF_AD_RXHASH);
@@ -36,6 +36,9 @@ pub fn build(role: PortRole, share: u32, shares: u32) -> Vec<SockFilter> {
             code.emit(BPF_LD | BPF_ABS | BPF_H, at);
             code.require(&[u16::from_be_bytes(*pair).into()]);
         }
+        if kernel_pops {
+            code.refuse_ip_under_explicit_null();
+        }
     }
     code.emit(BPF_RET, u32::MAX);
     code.0
@@ -57,11 +60,33 @@ impl Code {
         self.0.push(SockFilter::new((BPF_JMP | BPF_JEQ) as u16, if_equal, otherwise, value));
     }
 
+    /// The same frames as the program in the kernel pops. Any other is taken at once.
+    fn refuse_ip_under_explicit_null(&mut self) {
+        self.emit(BPF_LD | BPF_W | libc::BPF_LEN, 0);
+        self.0.push(SockFilter::new((BPF_JMP | libc::BPF_JGE) as u16, 1, 0, 14 + 4 + 20));
+        self.emit(BPF_RET, u32::MAX);
+        self.emit(BPF_LD | BPF_ABS | BPF_H, 12);
+        self.unless(&[MPLS.into()], u32::MAX);
+        // Label 0 or 2, and the bottom of the stack.
+        self.emit(BPF_LD | BPF_ABS | BPF_W, 14);
+        self.emit(BPF_ALU | BPF_AND, 0xffff_f100);
+        self.unless(&[0x0100, 0x2100], u32::MAX);
+        self.emit(BPF_LD | BPF_ABS | libc::BPF_B, 18);
+        self.emit(BPF_ALU | BPF_AND, 0xf0);
+        self.unless(&[0x40, 0x60], u32::MAX);
+        self.emit(BPF_RET, 0);
+    }
+
     /// Refuses the frame unless what was loaded is one of `values`.
     fn require(&mut self, values: &[u32]) {
+        self.unless(values, 0);
+    }
+
+    /// Ends, taking this many bytes, unless what was loaded is one of `values`.
+    fn unless(&mut self, values: &[u32], bytes: u32) {
         for (index, value) in values.iter().enumerate() {
             self.skip(*value, (values.len() - index) as u8, 0);
         }
-        self.emit(BPF_RET, 0);
+        self.emit(BPF_RET, bytes);
     }
 }

@@ -9,6 +9,7 @@ use std::{io, mem};
 use socket2::{Domain, Socket, Type};
 use softpe_channel::{DropReason, Traffic};
 
+pub use self::filter::filter;
 pub use self::receiver::Receiver;
 use crate::sys::{self, check};
 use crate::{Frame, Pool};
@@ -71,6 +72,8 @@ impl Sender {
                     let (reason, count) = match error.raw_os_error() {
                         Some(libc::EAGAIN) => (DropReason::TxFull, rest.len()),
                         Some(libc::ENETDOWN | libc::ENXIO) => (DropReason::TxError, rest.len()),
+                        // The kernel allows four bytes above the MTU only for an 802.1Q tag.
+                        Some(libc::EMSGSIZE) => (DropReason::EgressMtu, 1),
                         _ => (DropReason::TxError, 1),
                     };
                     dropped(reason, count as u64);

@@ -5,11 +5,11 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::{io, mem};
 
 use libc::SOL_PACKET;
-use socket2::Socket;
-use softpe_channel::{DropReason, PortSpec};
+use socket2::{SockFilter, Socket};
+use softpe_channel::DropReason;
 use softpe_wire::ethernet::{ADDRESSES_LEN, TAG_LEN};
 
-use super::{BATCH, blank_messages, filter};
+use super::{BATCH, blank_messages};
 use crate::finish::{Inbox, MAX_UNSEGMENTED, Work};
 use crate::sys::{self, check, set_option};
 use crate::{Pages, Pool};
@@ -44,15 +44,14 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// Receives from one flow in every `shares`.
-    pub fn open(spec: &PortSpec, finish: bool, share: u32, shares: u32) -> io::Result<Self> {
+    pub fn open(ifindex: u32, filter: &[SockFilter], finish: bool) -> io::Result<Self> {
         let socket = super::socket()?;
-        socket.attach_filter(&filter::build(spec.role, share, shares))?;
+        socket.attach_filter(filter)?;
         set_option(&socket, SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
         set_option(&socket, SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
         set_option(&socket, SOL_PACKET, libc::PACKET_VNET_HDR, i32::from(finish))?;
         sys::grow_buffer(&socket, sys::RECEIVE_BUFFER, 4 << 20);
-        super::bind(&socket, spec.ifindex, libc::ETH_P_ALL as u16)?;
+        super::bind(&socket, ifindex, libc::ETH_P_ALL as u16)?;
         let (prefix, longest) =
             if finish { (VIRTIO_HEADER_LEN, MAX_UNSEGMENTED) } else { (0, Pool::MAX_FRAME) };
         let slot_len = TAG_LEN + prefix + longest;

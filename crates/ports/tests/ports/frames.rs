@@ -115,7 +115,7 @@ fn ip_under_explicit_null_reaches_the_kernel() {
     let address = 0x2001_0db8_u128.rotate_right(32).to_be_bytes();
     PacketBuilder::ipv6(address, address, 9).udp(1, 2).write(&mut v6, b"a").unwrap();
     for (vlan, [near, far]) in [(None, ["", ""]), (Some(7), ["", ""]), (None, GENERIC)] {
-        isolated(&[Io::AfXdp], |rig| {
+        isolated(BOTH, |rig| {
             veth("core", near, far);
             let _port = rig.open(0, &core("core", vlan));
             let (far, kernel) = (Tap::on("core-far"), Tap::on("core"));
@@ -124,7 +124,13 @@ fn ip_under_explicit_null_reaches_the_kernel() {
             for (label, ethertype, packet) in [(0, 0x0800, &v4), (2, 0x86dd, &v6)] {
                 far.send(&on_vlan(labelled(OURS, 0x8847, label << 12 | 0x140, packet)));
                 let header = &labelled(OURS, ethertype, 0, &[])[..14];
-                assert_eq!(kernel.next(), [header, packet].concat());
+                let mut popped = [header, packet].concat();
+                if rig.io == Io::AfPacket {
+                    // A tap sees the label, and then the priority tag if another tag is outermost.
+                    kernel.next();
+                    popped = vlan.map_or(popped.clone(), |_| tagged(&popped, 0x8100, 0));
+                }
+                assert_eq!(kernel.next(), popped);
             }
             for (entry, payload) in [(0x040, &v4), (0x1140, &v4), (0x140, &vec![0; 40])] {
                 let frame = on_vlan(labelled(OURS, 0x8847, entry, payload));
