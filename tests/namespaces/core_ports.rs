@@ -1,16 +1,20 @@
 //! What a core port takes, and what it leaves to the kernel.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 
 use anyhow::Result;
 use serde_json::json;
-use softpe_lab::{Frame, Network, PATIENCE, fence};
+use softpe_lab::{Frame, Network, PATIENCE, UDP_PORT, fence};
 use softpe_wire::Mac;
 
 use crate::support::{Pair, station};
 
-on_both!(traffic_without_labels_reaches_the_kernel, only_known_labels_for_this_router_are_honoured);
+on_both!(
+    traffic_without_labels_reaches_the_kernel,
+    only_known_labels_for_this_router_are_honoured,
+    ip_under_explicit_null_reaches_the_kernel
+);
 
 fn traffic_without_labels_reaches_the_kernel(net: &Network) -> Result<()> {
     let pair = Pair::new(net)?;
@@ -29,6 +33,33 @@ fn traffic_without_labels_reaches_the_kernel(net: &Network) -> Result<()> {
 
     a.fence(&[b])?;
     assert_eq!(b.tap.count("for the kernel")?, 0);
+    Ok(())
+}
+
+fn ip_under_explicit_null_reaches_the_kernel(net: &Network) -> Result<()> {
+    let pair = Pair::new(net)?;
+    pair.start_pe1("", "")?;
+    let Pair { a, pe1, pe2, .. } = &pair;
+    let socket = pe1.node.enter(|| Ok(UdpSocket::bind((pe1.id, UDP_PORT))?))?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    let core = pe2.node.interface("pe1")?.tap()?;
+    let send = |start: Frame, note: &str| {
+        core.send(&start.mpls(&[0], 64).udp(pe2.address.into(), pe1.id.into(), note)?)
+    };
+    send(Frame::new(station(8), station(9)), "for another router")?;
+    send(pair.to_pe1()?.vlan(7), "in another VLAN")?;
+    send(pair.to_pe1()?, "ours")?;
+    let mut datagram = [0; 64];
+    let len = socket.recv(&mut datagram)?;
+    assert_eq!(&datagram[..len], b"<ours>");
+
+    // Above another label it is the engine's to pop.
+    let labelled = |note: &str| {
+        let inner = Frame::new(Mac::BROADCAST, station(1)).note(note);
+        core.send(&pair.to_pe1()?.mpls(&[0, 101], 64).control_word().then(&inner))
+    };
+    fence(labelled, &[&a.tap])?;
+    assert_eq!(pe1.show("drops")?, [serde_json::Value::Null; 0]);
     Ok(())
 }
 

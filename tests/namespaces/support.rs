@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use softpe_lab::{Frame, Host, Io, Link, Network, Node, Router, Veth};
+use softpe_lab::{Frame, Host, Io, Link, Load, Network, Node, Router, Stream, Veth};
 use softpe_wire::Mac;
 
 pub use crate::skip::skip;
@@ -16,17 +16,18 @@ pub const SOFTPE: &str = env!("CARGO_BIN_EXE_softpe");
 const NOBODY: u32 = 65534;
 
 /// Makes two tests of each function that takes a network: one on AF_XDP and one on AF_PACKET.
+/// The programs that it runs may follow its name, in brackets.
 macro_rules! on_both {
-    ($($test:ident),+ $(,)?) => {$(
+    ($($test:ident $([$($program:literal),+])?),+ $(,)?) => {$(
         mod $test {
             #[test]
             fn af_xdp() -> anyhow::Result<()> {
-                $crate::support::on(softpe_lab::Io::AfXdp, &[], super::$test)
+                $crate::support::on(softpe_lab::Io::AfXdp, &[$($($program),+)?], super::$test)
             }
 
             #[test]
             fn af_packet() -> anyhow::Result<()> {
-                $crate::support::on(softpe_lab::Io::AfPacket, &[], super::$test)
+                $crate::support::on(softpe_lab::Io::AfPacket, &[$($($program),+)?], super::$test)
             }
         }
     )+};
@@ -54,6 +55,40 @@ pub fn output(node: &Node, program: &str, arguments: &[&str]) -> Result<String> 
     let output = node.output(Command::new(program).args(arguments))?;
     ensure!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
+}
+
+/// Runs shell commands that must all succeed in a node, and returns what they printed.
+pub fn shell(node: &Node, script: &str) -> Result<String> {
+    output(node, "sh", &["-ec", script])
+}
+
+/// A service of whole ports on one router.
+pub fn local_service(name: &str, interfaces: &[&str]) -> String {
+    let circuits = interfaces.iter().map(|name| format!("{{ interface = {name:?} }}"));
+    format!("[[vpls]]\nname = {name:?}\nac = [{}]\n", Vec::from_iter(circuits).join(", "))
+}
+
+/// A steady stream between two hosts, whose own stacks are cut off while this lives.
+pub struct Steady(Load, Stream);
+
+impl Steady {
+    const FRAMES_A_SECOND: f64 = 1000.0;
+    /// For the router, whose queues then hold a second of the stream on a busy machine.
+    pub const BUFFERS: &str = "dataplane.buffers = 32768\n";
+
+    pub fn new(from: &Host, to: &Host) -> Result<Self> {
+        let load = Load::new((&from.node, Host::INTERFACE), &[(&to.node, Host::INTERFACE)])?;
+        let frame = from.frame(to.mac).note("load");
+        Ok(Self(load, Stream { frame: frame.clone(), copies: vec![(0, frame)] }))
+    }
+
+    /// Runs `work` under the stream, every frame of which must arrive once.
+    pub fn loses_nothing<T>(&mut self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (tally, outcome) = self.0.during(&self.1, Self::FRAMES_A_SECOND, work)?;
+        let (sent, faults) = (tally.sent, (tally.lost(), tally.surplus(), tally.wrong));
+        ensure!(sent > 0 && faults == (0, 0, 0), "of {sent}, lost, surplus and wrong: {faults:?}");
+        Ok(outcome)
+    }
 }
 
 /// Makes a command run without privileges.

@@ -41,13 +41,17 @@ impl Interface<'_> {
     }
 }
 
+pub(crate) fn ifr_name(name: &str) -> [libc::c_char; libc::IFNAMSIZ] {
+    let mut field = [0; libc::IFNAMSIZ];
+    field.iter_mut().zip(name.bytes()).for_each(|(to, byte)| *to = byte as _);
+    field
+}
+
 #[allow(unsafe_code, reason = "nix has no safe SIOCETHTOOL")]
 fn ioctl(socket: &UdpSocket, name: &str, command: u32, request: &mut Request) -> nix::Result<()> {
     request[0] = command;
-    let mut ifr_name = [0; libc::IFNAMSIZ];
-    ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, byte)| *to = byte as _);
     let ifr_ifru = libc::__c_anonymous_ifr_ifru { ifru_data: request.as_mut_ptr().cast() };
-    let mut ifreq = libc::ifreq { ifr_name, ifr_ifru };
+    let mut ifreq = libc::ifreq { ifr_name: ifr_name(name), ifr_ifru };
     // SAFETY: `ifreq` and `request` outlive the call, and none of this module's commands reads or
     // writes more than a `Request`.
     let status = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut ifreq) };

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::socket::{setsockopt, sockopt};
 use nix::unistd::getegid;
 use socket2::{Domain, Protocol, Socket, Type};
 use softpe_wire::Mac;
@@ -32,8 +33,13 @@ impl Host {
 
     pub fn with_veth(name: &str, number: u8, edge: &Node, veth: Veth) -> Result<Self> {
         let node = Node::new(name)?;
-        node.sysctl("ipv4/ping_group_range", &format!("{0} {0}", getegid()))?;
         veth.join((&node, Self::INTERFACE), (edge, name))?;
+        Self::on(node, number)
+    }
+
+    /// Makes a host of a node that has its interface.
+    pub(crate) fn on(node: Node, number: u8) -> Result<Self> {
+        node.sysctl("ipv4/ping_group_range", &format!("{0} {0}", getegid()))?;
         let (mac, ip) = (Mac([2, 0, 0, 0xce, 0, number]), Ipv4Addr::new(203, 0, 113, number));
         let interface = node.interface(Self::INTERFACE)?;
         interface.set_mac(mac)?;
@@ -110,6 +116,15 @@ impl Host {
         let to = to.into();
         let socket = self.node.enter(|| Ok(UdpSocket::bind((unspecified(to), 0))?))?;
         socket.send_to(&payload(note), (to, UDP_PORT))?;
+        Ok(())
+    }
+
+    /// Sends `count` such datagrams in one call, and leaves it to the interface to cut them apart.
+    pub fn send_udp_batch(&self, to: impl Into<IpAddr>, note: &str, count: usize) -> Result<()> {
+        let (to, datagram) = (to.into(), payload(note));
+        let socket = self.node.enter(|| Ok(UdpSocket::bind((unspecified(to), 0))?))?;
+        setsockopt(&socket, sockopt::UdpGsoSegment, &datagram.len().try_into()?)?;
+        socket.send_to(&datagram.repeat(count), (to, UDP_PORT))?;
         Ok(())
     }
 

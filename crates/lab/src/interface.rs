@@ -53,6 +53,10 @@ impl Interface<'_> {
         self.named(self.node.netlink.change(Message::DelLink(self.link().build())))
     }
 
+    pub fn rename(self, name: &str) -> Result<()> {
+        self.set(self.link().name(name.to_owned()))
+    }
+
     pub fn set_mtu(&self, mtu: u32) -> Result<()> {
         self.set(self.link().mtu(mtu))
     }

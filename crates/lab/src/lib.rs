@@ -17,6 +17,7 @@
 mod bridge;
 mod ethtool;
 mod frame;
+mod guest;
 mod host;
 mod interface;
 mod labs;
@@ -31,6 +32,7 @@ mod tap;
 mod wait;
 
 pub use frame::{Frame, UDP_PORT, write_pcap};
+pub use guest::Guest;
 pub use host::{Host, Listener};
 pub use interface::Interface;
 pub use labs::{Args, run};

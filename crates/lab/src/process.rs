@@ -75,6 +75,13 @@ impl Process {
         Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(self.id() as i32))?.now()?.into())
     }
 
+    /// Its resident memory, in KiB.
+    pub fn resident_kib(&self) -> Result<u64> {
+        let memory = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.id()))?;
+        let line = memory.lines().find_map(|line| line.strip_prefix("Rss:"));
+        Ok(line.context("no Rss in smaps_rollup")?.trim_end_matches("kB").trim().parse()?)
+    }
+
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once the child is reaped, its id may be another's.
         self.check_running()?;

@@ -155,6 +155,17 @@ impl Router {
         Ok(String::from_utf8(output.stdout)?)
     }
 
+    /// Writes the file as [`Router::configure`] does, and returns what `softpe reload` prints.
+    pub fn reload(&self, body: &str) -> Result<String> {
+        self.configure(body)?;
+        self.command(&["reload"])
+    }
+
+    /// The object of `softpe show status --json`.
+    pub fn status(&self) -> Result<Value> {
+        Ok(serde_json::from_str(&self.command(&["show", "status", "--json"])?)?)
+    }
+
     /// `softpe show WHAT` for this router, as a person would type it into a shell.
     pub(crate) fn show_command(&self, what: &str) -> String {
         format!("{} show {what} --socket {}", quoted(&self.binary), quoted(&self.socket_path()))
