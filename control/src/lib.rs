@@ -1,12 +1,14 @@
-//! The control plane: configuration, the service model, netlink and the control socket.
+//! The control plane: configuration, the service model, signalling, netlink and the control socket.
 //!
 //! This crate is internal to softpe: its interface may change in any release.
 
 pub mod config;
 pub mod daemon;
+pub mod ldp;
 mod metrics;
 pub mod model;
 mod netlink;
+pub mod node;
 mod seats;
 mod socket;
 

@@ -142,7 +142,7 @@ fn excerpt<'a>(path: &'a str, text: &str, span: Span, note: Option<&'a str>) -> 
     let head = before.rsplit('\n').next().unwrap_or_default();
     let tail = after.lines().next().unwrap_or_default();
     let column = head.chars().count() + 1;
-    if column > MAX_HEAD {
+    if column > MAX_HEAD || text.lines().nth(line - 1).is_some_and(may_hold_password) {
         return Origin::path(path).line(line).char_column(column).into();
     }
     let head = clip(head, MAX_HEAD);
@@ -152,6 +152,12 @@ fn excerpt<'a>(path: &'a str, text: &str, span: Span, note: Option<&'a str>) -> 
     let mark = kind.span(head.len()..head.len() + len).label(note);
     let snippet = Snippet::source(head + &clip(tail, MAX_TAIL));
     snippet.path(path).line_start(line).annotation(mark).into()
+}
+
+/// Whether a line or a key is to be kept from the screen and the log. It may be misspelled.
+pub fn may_hold_password(text: &str) -> bool {
+    let text = text.to_ascii_lowercase();
+    ["passw", "sword", "secret", "md5"].iter().any(|part| text.contains(part))
 }
 
 /// Whether a terminal would act on `c`, or hide it, instead of showing it.

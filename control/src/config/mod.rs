@@ -9,6 +9,7 @@ mod port;
 mod reader;
 mod report;
 mod service;
+mod signalling;
 mod source;
 mod syntax;
 mod table;
@@ -28,6 +29,7 @@ use softpe_channel::Settings;
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
 use self::report::Report;
+pub use self::signalling::{LabelRange, Ldp, LdpNeighbor, Signalling};
 use self::source::Source;
 use self::table::Table;
 use crate::model::binding::{Binding, Name};
@@ -43,6 +45,7 @@ pub struct Config {
     pub dataplane: Settings,
     /// One port for each interface comes first. Every binding follows those that it names.
     pub bindings: Vec<Binding>,
+    pub signalling: Signalling,
     pub warnings: Diagnostics,
     source: Arc<Source>,
     places: HashMap<Place, Span>,
@@ -112,6 +115,7 @@ impl fmt::Debug for Config {
             .field("metrics", &self.metrics)
             .field("dataplane", &self.dataplane)
             .field("bindings", &self.bindings)
+            .field("signalling", &self.signalling)
             .finish_non_exhaustive()
     }
 }

@@ -15,7 +15,7 @@ use super::service::Services;
 use super::source::Source;
 use super::table::Table;
 use super::transport::Transport;
-use super::{Config, DEFAULT_SOCKET, Place, value};
+use super::{Config, DEFAULT_SOCKET, Place, Signalling, value};
 use crate::model::binding::Binding;
 
 const IO: &[(&str, Io)] = &[("auto", Io::Auto), ("af-xdp", Io::AfXdp), ("af-packet", Io::AfPacket)];
@@ -26,6 +26,7 @@ pub struct Reader<'a> {
     /// `None` if it was refused.
     pub router_id: Option<At<Ipv4Addr>>,
     pub bindings: Vec<Binding>,
+    pub signalling: Signalling,
     pub ports: Ports,
     pub transport: Transport,
     pub services: Services,
@@ -40,6 +41,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
         report,
         router_id: file.required("router-id", value::ROUTER),
         bindings: Vec::new(),
+        signalling: Signalling::default(),
         ports: Ports::default(),
         transport: Transport::default(),
         services: Services::default(),
@@ -52,6 +54,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
     let metrics = reader.note(Place::Metrics, file.optional("metrics", value::LISTEN));
 
     // Each section refers only to those above it here, whatever their order in the file.
+    reader.signalling(&mut file);
     file.tables("core").into_iter().for_each(|table| _ = reader.core(table));
     file.tables("lsp").into_iter().for_each(|table| _ = reader.lsp(table));
     file.tables("transit").into_iter().for_each(|table| _ = reader.transit(table));
@@ -59,9 +62,9 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
     file.tables("vpls").into_iter().for_each(|table| _ = reader.vpls(table));
     file.tables("port").into_iter().for_each(|table| _ = reader.port(table));
     let dataplane = reader.dataplane(file.table("dataplane"));
-    file.finish(&["ldp", "bgp", "rsvp"])?;
+    file.finish(&["bgp", "rsvp"])?;
 
-    let Reader { mut bindings, mut places, ports, .. } = reader;
+    let Reader { mut bindings, mut places, ports, signalling, .. } = reader;
     let ports = ports.into_list();
     if let Some(first) = ports.iter().map(|port| port.span).min() {
         places.entry(Place::Io).or_insert(first);
@@ -74,6 +77,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
         metrics,
         dataplane,
         bindings,
+        signalling,
         warnings: Diagnostics::default(),
         source,
         places,
@@ -127,6 +131,7 @@ impl Reader<'_> {
 
     /// Takes a label of the per-platform label space.
     pub fn claim_in_label(&mut self, label: At<Label>) {
+        self.check_outside_label_range(label);
         if let Some(first) = self.in_labels.repeat(label.value, label.span) {
             let cause = format!("in-label {} is used twice", label.value);
             let cure = "give every pseudowire, transit and tree an `in-label` of its own";

@@ -3,7 +3,7 @@
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::diagnostics::{Span, clip};
+use super::diagnostics::{Span, clip, may_hold_password};
 use super::report::{At, Report};
 use super::value::{BOOL, Kind};
 
@@ -53,6 +53,7 @@ impl<'a> Table<'a> {
         let span = value.span().into();
         let cause = match value.get_ref() {
             DeValue::Array(_) | DeValue::Table(_) => format!("`{key}` {fault}"),
+            _ if may_hold_password(key) => format!("`{key}` {fault}"),
             _ => format!("`{key}` = {} {fault}", self.report.quote(span)),
         };
         self.report.error(span, cause, cure);

@@ -60,7 +60,8 @@ impl Reader<'_> {
 
     /// Warns, once for each peer, that its pseudowires will stay down.
     pub fn expect_lsp(&mut self, At { value: peer, span }: At<Ipv4Addr>) {
-        if self.transport.lsps.get(&peer).is_none() && self.transport.warned.insert(peer) {
+        let is_reached = self.signalling.ldp.is_some() || self.transport.lsps.get(&peer).is_some();
+        if !is_reached && self.transport.warned.insert(peer) {
             let cause = format!("no LSP leads to {peer}, so pseudowires to it stay down");
             self.report.warn(span, cause, format!("add an [[lsp]] section with `to = \"{peer}\"`"));
         }

@@ -10,6 +10,7 @@ use toml::de::DeValue;
 
 use super::diagnostics::is_unprintable;
 use crate::model::binding::Name;
+use crate::node::transport::Password;
 
 /// Completes "`key` = value ...".
 type Fault = &'static str;
@@ -41,6 +42,7 @@ pub const BUFFERS: Kind<usize> = number!("a number of buffers", 1024..=262_144);
 pub const MAX_MACS: Kind<usize> = number!("a number of addresses", 1024..=16_777_216);
 pub const MAC_LIMIT: Kind<u32> = number!("a number of addresses", 1..=16_777_216);
 pub const MAC_AGE: Kind<u16> = number!("a number of seconds", 1..=43_200);
+pub const HOLD_TIME: Kind<u16> = number!("a number of seconds", 3..=3600);
 pub const MTU: Kind<u16> = number!("a number of bytes", 68..=9216);
 
 pub const RATE: Kind<NonZeroU32> = Kind {
@@ -73,6 +75,11 @@ pub const NAME: Kind<Name> = Kind {
         let valid = (1..=128).contains(&name.chars().count()) && !name.contains(is_unprintable);
         valid.then(|| name.into()).ok_or("is not a valid name")
     },
+};
+
+pub const PASSWORD: Kind<Password> = Kind {
+    wanted: "1 to 80 bytes, in quotes",
+    read: |value| Password::new(string(value)?.as_bytes()).ok_or("is empty or too long"),
 };
 
 /// The kernel's rule, in `dev_valid_name`.

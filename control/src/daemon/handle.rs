@@ -47,7 +47,7 @@ impl Handle {
     ) -> Result<T, Failure> {
         let (answer, answered) = oneshot::channel();
         let reply = self.reply(move |router, reply| _ = answer.send(read(router, reply)));
-        self.with(|router| request(&router.model, reply).map(|request| router.send(request)))
+        self.with(|router| request(router.model(), reply).map(|request| router.send(request)))
             .await??;
         answered.await.map_err(stopping)
     }

@@ -1,12 +1,14 @@
 //! The running control plane, on one thread.
 //!
-//! One loop owns the model. Everything else, such as a client of the control socket, is a task
+//! One loop owns the node. Everything else, such as a client of the control socket, is a task
 //! that reaches the loop through a handle.
 
+mod bookmark;
 mod handle;
 pub mod host;
 mod reload;
 mod router;
+mod transport;
 
 use std::convert::Infallible;
 use std::io;
@@ -33,7 +35,7 @@ pub enum Fatal {
     Refused(#[from] Diagnostics),
     #[error("the dataplane has died")]
     Dataplane,
-    #[error("cannot follow links and neighbours by netlink: {0}")]
+    #[error("cannot follow links, neighbours and routes by netlink: {0}")]
     Netlink(io::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
@@ -83,7 +85,7 @@ impl Daemon {
     ) -> Result<(), Fatal> {
         let Self { runtime, stop: [mut interrupt, mut terminate], services } = self;
         let outcome = runtime.block_on(async {
-            let (router, handle) = Router::start(file, config, channel, strict).await?;
+            let (mut router, handle) = Router::start(file, config, channel, strict).await?;
             let signal = tokio::select! {
                 Err(fatal) = router.run() => return Err(fatal),
                 Err(fatal) = services.run(handle) => return Err(fatal),
@@ -91,6 +93,7 @@ impl Daemon {
                 _ = terminate.recv() => "SIGTERM",
             };
             info!("stopping on {signal}");
+            router.stop().await;
             Ok(())
         });
         notify(&[NotifyState::Stopping]);

@@ -10,6 +10,7 @@ use tracing::{info, warn};
 use super::handle::stopping;
 use super::{Handle, Router, host, notify};
 use crate::config::{self, Config, Diagnostics, Place, Severity};
+use crate::node::Refusal;
 use crate::protocol::{Code, Failure, Reloaded};
 
 /// How long the reply waits for new ports to open.
@@ -45,11 +46,11 @@ impl Handle {
         let running = |router: &mut Router| (router.file.clone(), router.started_with.clone());
         let (file, running) = self.with(running).await?;
         let read = tokio::task::spawn_blocking(move || validate(&file, &running, strict));
-        let Config { bindings, warnings, .. } = read.await.map_err(stopping)??;
+        let Config { bindings, signalling, warnings, .. } = read.await.map_err(stopping)??;
         let configure = move |router: &mut Router| {
-            let changes = router.model.difference(&bindings);
+            let changes = router.node.difference(&bindings, &signalling).map_err(refused)?;
             if apply {
-                router.model.configure(bindings).map_err(refused)?;
+                router.node.configure(Instant::now(), bindings, signalling).map_err(refused)?;
                 router.reloads += 1;
                 changes.iter().for_each(|change| info!("reload: {change}"));
                 router.refresh();
@@ -62,8 +63,8 @@ impl Handle {
     }
 }
 
-fn refused(full: crate::model::Full) -> Failure {
-    Code::BadConfiguration.because(format!("error: {full}; make the change in two reloads"))
+fn refused(refusal: Refusal) -> Failure {
+    Code::BadConfiguration.because(format!("error: {refusal}"))
 }
 
 fn validate(file: &Path, running: &Config, strict: bool) -> Result<Config, Failure> {

@@ -1,25 +1,27 @@
-//! The loop that owns the model. Changes gather while one commit is with the dataplane, and go
-//! as the next.
+//! The loop that drives the node, with netlink, sockets, the dataplane and the clock.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::future::pending;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
-use std::{mem, thread};
+use std::{io, mem, thread};
 
 use crossbeam_channel::{Sender, TrySendError};
-use hashbrown::{HashMap, HashSet};
 use softpe_channel::{Channel, Counters, Event, PortState, Request};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{MissedTickBehavior, interval, sleep};
-use tracing::{info, warn};
+use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until};
+use tracing::info;
 
 use super::Fatal;
+use super::bookmark::Bookmark;
 use super::handle::{Handle, Job};
+use super::transport::Transport;
 use crate::config::{Config, Diagnostics, Place, Severity};
-use crate::model::binding::{Name, PortKind};
 use crate::model::{Commit, Link, Model};
-use crate::netlink::{Netlink, PROBE_INTERVAL, Resolver};
+use crate::netlink::{Netlink, PROBE_INTERVAL, Resolver, Routes};
+use crate::node::Node;
+use crate::node::host::{Fact, Interface};
 use crate::protocol::Status;
 
 const EVENT_QUEUE: usize = 256;
@@ -27,9 +29,9 @@ const EVENT_QUEUE: usize = 256;
 const RETRY: Duration = Duration::from_millis(5);
 
 pub struct Router {
-    pub model: Model,
+    pub node: Node,
     pub(super) file: PathBuf,
-    /// As it was at the start, without its bindings.
+    /// As it was at the start, without its bindings and its signalling.
     pub(super) started_with: Config,
     pub(super) reloads: u64,
     pub(super) reloads_refused: u64,
@@ -38,9 +40,10 @@ pub struct Router {
 
     netlink: Netlink,
     resolver: Resolver,
-    /// What the model has been told about, and must be told to forget.
-    links: Vec<Name>,
-    next_hops: Vec<(Name, std::net::IpAddr)>,
+    /// Followed from when a protocol is first on.
+    routes: Option<Routes>,
+    transport: Transport,
+    bookmark: Bookmark,
 
     handle: Handle,
     jobs: mpsc::UnboundedReceiver<Job>,
@@ -48,8 +51,6 @@ pub struct Router {
     requests: Sender<Request>,
     /// At most one commit, and one request for each task.
     outbox: VecDeque<Request>,
-    is_changed: bool,
-    is_applying: bool,
     awaiting_commit: Vec<oneshot::Sender<()>>,
 }
 
@@ -64,9 +65,13 @@ impl Router {
         let relay = move || channel.events.iter().all(|event| forward.blocking_send(event).is_ok());
         thread::Builder::new().name("events".into()).spawn(relay)?;
         let (handle, jobs) = Handle::new();
-        let bindings = mem::take(&mut config.bindings);
+        let bookmark = Bookmark::open(&config.socket);
+        let mut node = Node::new(Instant::now(), config.router_id, bookmark.get());
+        let (bindings, signalling) =
+            (mem::take(&mut config.bindings), mem::take(&mut config.signalling));
+        node.configure(Instant::now(), bindings, signalling).map_err(io::Error::other)?;
         let mut router = Self {
-            model: Model::new(),
+            node,
             file: std::path::absolute(file)?,
             started_with: config,
             reloads: 0,
@@ -75,45 +80,60 @@ impl Router {
             ports_must_open: strict,
             netlink: Netlink::open().await.map_err(Fatal::Netlink)?,
             resolver: Resolver::default(),
-            links: Vec::new(),
-            next_hops: Vec::new(),
+            routes: None,
+            transport: Transport::new(),
+            bookmark,
             handle: handle.clone(),
             jobs,
             events,
             requests: channel.requests,
             outbox: VecDeque::new(),
-            is_changed: false,
-            is_applying: false,
             awaiting_commit: Vec::new(),
         };
-        router.model.configure(bindings).map_err(std::io::Error::other)?;
         router.refresh();
         Ok((router, handle))
     }
 
-    pub(super) async fn run(mut self) -> Result<Infallible, Fatal> {
+    pub(super) async fn run(&mut self) -> Result<Infallible, Fatal> {
         let mut probes = interval(PROBE_INTERVAL);
         probes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            if self.is_changed && !self.is_applying && self.outbox.is_empty() {
-                self.commit();
-            }
-            self.empty_outbox()?;
+            self.advance()?;
+            let deadline = self.node.poll_timeout();
             // Netlink waits for the commit, so that a link's going down is never overwritten.
-            let is_committed = !self.is_changed;
+            let is_committed = !self.node.has_changes();
             tokio::select! {
                 // Netlink goes before probes, which must not go by an old picture.
                 biased;
                 event = self.events.recv() => self.hear(event.ok_or(Fatal::Dataplane)?)?,
-                Some(job) = self.jobs.recv() => job(&mut self),
+                Some(job) = self.jobs.recv() => job(self),
                 changed = self.netlink.changed(), if is_committed => {
                     changed.map_err(Fatal::Netlink)?;
                     self.refresh();
                 }
-                _ = probes.tick(), if is_committed && !self.resolver.is_empty() => self.refresh(),
+                _ = probes.tick(), if is_committed && !self.resolver.is_empty() => self.resolve(),
+                facts = route_changes(&mut self.routes) => {
+                    let (facts, now) = (facts.map_err(Fatal::Netlink)?, Instant::now());
+                    facts.into_iter().for_each(|fact| self.node.handle_host(now, fact));
+                }
+                (protocol, event) = self.transport.next() => {
+                    self.node.handle_transport(Instant::now(), protocol, event);
+                }
+                () = until(deadline) => {}
                 () = sleep(RETRY), if !self.outbox.is_empty() => {}
             }
         }
+    }
+
+    /// Takes leave of every peer.
+    pub(super) async fn stop(mut self) {
+        self.node.shut_down(Instant::now());
+        self.transmit();
+        self.transport.finish().await;
+    }
+
+    pub fn model(&self) -> &Model {
+        self.node.model()
     }
 
     pub(super) fn send(&mut self, request: Request) {
@@ -124,12 +144,12 @@ impl Router {
     pub(super) fn next_commit(&mut self) -> oneshot::Receiver<()> {
         let (done, applied) = oneshot::channel();
         self.awaiting_commit.push(done);
-        self.is_changed = true;
+        self.node.request_commit();
         applied
     }
 
     pub(super) fn is_settled(&self) -> bool {
-        self.model.is_settled() && self.resolver.is_settled(Instant::now())
+        self.model().is_settled() && self.resolver.is_settled(Instant::now())
     }
 
     pub(super) fn declare_ready(&mut self) {
@@ -158,60 +178,62 @@ impl Router {
         }
     }
 
-    /// Tells the model how its interfaces and next hops are, and keeps those resolved.
+    /// Tells the node how its interfaces and next hops are.
     pub(super) fn refresh(&mut self) {
-        let (mirror, now) = (self.netlink.mirror(), Instant::now());
-        let ports: HashMap<Name, PortKind> =
-            self.model.interfaces().map(|(name, kind)| (name.clone(), kind)).collect();
-        for name in mem::replace(&mut self.links, ports.keys().cloned().collect()) {
-            if !ports.contains_key(&name) {
-                self.model.set_link(&name, None);
-            }
-        }
-        for name in &self.links {
-            let link = mirror.interface(name);
-            let link = link.map(|l| Link { ifindex: l.index, mac: l.mac, mtu: l.mtu, up: l.is_up });
-            self.model.set_link(name, link);
-        }
+        let mirror = self.netlink.mirror();
+        self.node.handle_interfaces(Instant::now(), |name, vlan| {
+            let port = mirror.interface(name)?;
+            let link = Link { ifindex: port.index, mac: port.mac, mtu: port.mtu, up: port.is_up };
+            let ip = mirror.ip_interface(port, vlan);
+            Some(Interface { link, ip_ifindex: ip.is_up.then_some(ip.index) })
+        });
+        self.resolve();
+    }
 
-        let before = mem::replace(&mut self.next_hops, self.model.next_hops());
-        let wanted: HashSet<_> = self.next_hops.iter().collect();
-        for (name, address) in before.iter().filter(|hop| !wanted.contains(hop)) {
-            self.model.set_neighbour(name, *address, None);
-        }
-        for (name, address) in &self.next_hops {
-            let vlan = match ports.get(name) {
-                Some(PortKind::Core { vlan }) => *vlan,
-                _ => None,
-            };
-            let link = mirror.interface(name).map(|port| mirror.ip_interface(port, vlan));
-            let key = link.filter(|link| link.is_up).map(|link| (link.index, *address));
-            let mac = key.and_then(|key| self.resolver.resolve(mirror, key, now));
-            self.model.set_neighbour(name, *address, mac);
-        }
+    /// Keeps the node's next hops resolved.
+    fn resolve(&mut self) {
+        let (mirror, now) = (self.netlink.mirror(), Instant::now());
+        self.node.handle_neighbours(|ifindex, address| {
+            self.resolver.resolve(mirror, (ifindex, address), now)
+        });
         self.resolver.sweep();
         for (key, probe) in self.resolver.probes(mirror, now) {
             self.netlink.probe(key, probe);
         }
-        self.is_changed = true;
+    }
+
+    /// Lets the node do what is due, and carries out what it asks for.
+    fn advance(&mut self) -> Result<(), Fatal> {
+        if self.routes.is_none() && self.node.is_signalling() {
+            self.routes = Some(Routes::follow().map_err(Fatal::Netlink)?);
+        }
+        self.node.advance(Instant::now());
+        if self.node.is_commit_due() && self.outbox.is_empty() {
+            self.commit();
+        }
+        self.transmit();
+        self.empty_outbox()
+    }
+
+    fn transmit(&mut self) {
+        while let Some((protocol, action)) = self.node.poll_transport() {
+            self.transport.perform(protocol, action);
+        }
     }
 
     fn commit(&mut self) {
-        self.is_changed = false;
-        let Commit { commands, ports, notices } = self.model.commit();
+        self.resolve();
+        let Some((id, Commit { commands, ports, .. })) = self.node.poll_commit() else { return };
+        if self.node.is_signalling() {
+            self.bookmark.keep(self.node.bookmark());
+        }
         let waiting = mem::take(&mut self.awaiting_commit);
-        if !commands.is_empty() || !waiting.is_empty() {
-            self.is_applying = true;
-            let applied = self.handle.reply(|router, ()| {
-                router.is_applying = false;
-                waiting.into_iter().for_each(|done| _ = done.send(()));
-            });
-            self.send(Request::Apply(commands, applied));
-        }
+        let applied = self.handle.reply(move |router, ()| {
+            router.node.handle_applied(id);
+            waiting.into_iter().for_each(|done| _ = done.send(()));
+        });
+        self.send(Request::Apply(commands, applied));
         self.outbox.extend(ports.into_iter().map(|(port, spec)| Request::Port(port, spec)));
-        for notice in notices {
-            if notice.is_warning() { warn!("{notice}") } else { info!("{notice}") }
-        }
     }
 
     fn empty_outbox(&mut self) -> Result<(), Fatal> {
@@ -229,28 +251,27 @@ impl Router {
     }
 
     fn hear(&mut self, event: Event) -> Result<(), Diagnostics> {
-        let vpls = |vsi| self.model.vsi_name(vsi).map(|name| &**name);
         match event {
             Event::Port(_, spec, PortState::Failed(obstacle)) if self.ports_must_open => {
                 let (config, place) = (&self.started_with, Place::Interface(spec.interface));
                 return Err(config.diagnose(Severity::Error, place, obstacle.cause, obstacle.cure));
             }
-            Event::Port(port, spec, state) => {
-                self.model.set_port_state(port, &spec, state);
-                self.is_changed = true;
-            }
-            Event::MacFlap { vsi, mac, held, other } => warn!(
-                vpls = vpls(vsi),
-                %mac,
-                held = self.model.member_name(held),
-                other = self.model.member_name(other),
-                "a MAC address flaps, and is held where it is for a while; look for a loop"
-            ),
-            Event::MacLimit(vsi) => warn!(
-                vpls = vpls(vsi),
-                "the MAC limit is reached, so frames to new addresses are flooded; see `mac-limit`"
-            ),
+            event => self.node.handle_dataplane(event),
         }
         Ok(())
+    }
+}
+
+async fn route_changes(routes: &mut Option<Routes>) -> io::Result<Vec<Fact>> {
+    match routes {
+        Some(routes) => routes.changed().await,
+        None => pending().await,
+    }
+}
+
+async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => sleep_until(deadline.into()).await,
+        None => pending().await,
     }
 }

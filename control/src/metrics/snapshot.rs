@@ -26,11 +26,11 @@ impl Snapshot {
     pub fn take(router: &Router, counters: &Counters) -> Self {
         Self {
             status: router.status(counters),
-            ports: router.model.ports(counters),
-            drops: router.model.drops(counters),
-            vpls: router.model.vpls(counters),
-            pseudowires: router.model.pseudowires(counters),
-            trees: router.model.trees(counters),
+            ports: router.model().ports(counters),
+            drops: router.model().drops(counters),
+            vpls: router.model().vpls(counters),
+            pseudowires: router.model().pseudowires(counters),
+            trees: router.model().trees(counters),
         }
     }
 

@@ -5,9 +5,6 @@ use std::fmt::{self, Display, Formatter};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::binding::Binding;
-use super::key::Key;
-
 /// One binding that comes, goes or changes. It displays as one line.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Change {
@@ -34,7 +31,11 @@ pub struct FieldChange {
 }
 
 impl Change {
-    pub(super) fn between(key: &Key, old: Option<&Binding>, new: Option<&Binding>) -> Option<Self> {
+    pub(crate) fn between<T: Serialize + PartialEq>(
+        subject: &dyn Display,
+        old: Option<&T>,
+        new: Option<&T>,
+    ) -> Option<Self> {
         let mut fields = Vec::new();
         let action = match (old, new) {
             _ if old == new => return None,
@@ -46,7 +47,7 @@ impl Change {
                 Action::Change
             }
         };
-        Some(Self { action, subject: key.to_string(), fields })
+        Some(Self { action, subject: subject.to_string(), fields })
     }
 }
 

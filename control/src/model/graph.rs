@@ -62,6 +62,10 @@ impl Graph {
         }
     }
 
+    pub fn has_stale(&self) -> bool {
+        !self.stale.is_empty()
+    }
+
     pub fn take_stale(&mut self) -> BTreeSet<Unit> {
         std::mem::take(&mut self.stale)
     }

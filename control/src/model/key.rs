@@ -47,6 +47,16 @@ impl Binding {
         Key::Service(vpls.clone(), part)
     }
 
+    /// The label that it takes in the platform's label space.
+    pub fn in_label(&self) -> Option<Label> {
+        match self {
+            Self::Transit(transit) => Some(transit.in_label),
+            Self::Tree(tree) => tree.in_label,
+            Self::Pseudowire(pw) => Some(pw.in_label),
+            _ => None,
+        }
+    }
+
     pub(super) fn port_key(&self) -> Option<Name> {
         if let Self::Port(port) = self { Some(port.interface.clone()) } else { None }
     }

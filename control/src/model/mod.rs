@@ -141,6 +141,11 @@ impl Model {
         })
     }
 
+    /// Whether anything has changed since the last commit.
+    pub fn is_changed(&self) -> bool {
+        self.store.graph.has_stale()
+    }
+
     /// What the changes since the last commit come to.
     pub fn commit(&mut self) -> Commit {
         let (mut commit, mut delta) = (Commit::default(), Delta::default());

@@ -5,6 +5,7 @@
 
 mod mirror;
 mod resolver;
+mod routes;
 
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
@@ -26,6 +27,7 @@ use tracing::{debug, warn};
 use mirror::{Change, Mirror, NeighbourKey};
 use resolver::Probe;
 pub use resolver::{PROBE_INTERVAL, Resolver};
+pub use routes::Routes;
 
 /// The kernel fills at most 32 KiB of a dump at a time.
 const DATAGRAM_LEN: usize = 64 << 10;

@@ -1,5 +1,6 @@
 //! The control socket: connections, and the lines that pass on them.
 
+mod ldp;
 mod listener;
 pub mod protocol;
 mod query;
@@ -76,6 +77,13 @@ impl Client {
             Request::ShowTree { name } => self.reply(query::trees(router, name).await).await,
             Request::ShowLabels { name } => self.reply(query::labels(router, name).await).await,
             Request::ShowDrops { name } => self.reply(query::drops(router, name).await).await,
+            Request::ShowLdpNeighbors { name } => {
+                self.reply(ldp::neighbors(router, name).await).await
+            }
+            Request::ShowLdpBindings { name } => {
+                self.reply(ldp::bindings(router, name).await).await
+            }
+            Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
             Request::ShowMac { vpls, mac, limit } => {
                 self.reply(query::macs(router, vpls, mac, limit).await).await
             }

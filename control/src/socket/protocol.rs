@@ -37,6 +37,13 @@ pub enum Request {
     ShowDrops {
         name: Option<String>,
     },
+    ShowLdpNeighbors {
+        name: Option<String>,
+    },
+    ShowLdpBindings {
+        name: Option<String>,
+    },
+    ShowLdpDrops {},
     ShowMac {
         vpls: Option<String>,
         mac: Option<Mac>,

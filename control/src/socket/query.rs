@@ -9,9 +9,9 @@ use super::protocol::{
 use crate::daemon::{Handle, Router};
 use crate::model::{Model, view};
 
-type Answer<T> = Result<T, Failure>;
+pub type Answer<T> = Result<T, Failure>;
 
-fn missing(what: &str, name: &str) -> Failure {
+pub fn missing(what: &str, name: &str) -> Failure {
     Code::NotFound.because(format!("there is no {what} {name:?}"))
 }
 
@@ -31,7 +31,8 @@ async fn select<T: Send + 'static>(
     answers_to: fn(&T, &str) -> bool,
     if_none: fn(&Model, &str) -> Answer<()>,
 ) -> Answer<Vec<T>> {
-    let select = move |Router { model, .. }: &Router, counters: &Counters| {
+    let select = move |router: &Router, counters: &Counters| {
+        let model = router.model();
         let mut views = views(model, counters);
         if let Some(name) = name {
             views.retain(|view| answers_to(view, &name));
@@ -106,7 +107,7 @@ pub async fn macs(
         })
     };
     let name = |router: &Router, (learned, total): (Vec<_>, _)| Macs {
-        macs: router.model.macs(&learned),
+        macs: router.model().macs(&learned),
         total,
     };
     router.ask(request, name).await

@@ -13,7 +13,6 @@ use super::protocol::{
     TracedFrame,
 };
 use super::{Client, MAX_TAPS, PATIENCE, line, query};
-use crate::daemon::Router;
 use crate::model::Model;
 
 /// Workers wake nobody, so the queue is looked at this often while it is empty.
@@ -72,7 +71,7 @@ impl Client {
         let open = Open(tap.clone());
         let (first, again) = (find.clone(), find.clone());
         let arm = move |model: &Model, reply| Ok(request(first(model)?, tap, reply));
-        let armed = self.router.ask(arm, move |router, ()| again(&router.model)).await;
+        let armed = self.router.ask(arm, move |router, ()| again(router.model())).await;
         let target = match armed.and_then(|target| target) {
             Ok(target) => target,
             Err(failure) => return self.refuse(failure).await,
@@ -88,7 +87,8 @@ impl Client {
             taken += items.len() as u64;
             was_done = !open.0.is_open() && taken + open.0.lost() >= count;
             let find = find.clone();
-            let named = self.router.with(move |Router { model, .. }| {
+            let named = self.router.with(move |router| {
+                let model = router.model();
                 let frames = items.into_iter().map(|item| Tapped::Frame(name(model, item)));
                 // A reload may have given the id to another customer's port or service.
                 (find(model) == Ok(target)).then(|| frames.collect::<Vec<_>>())

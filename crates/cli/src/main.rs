@@ -5,6 +5,7 @@ mod capture;
 mod change;
 mod client;
 mod decode;
+mod ldp;
 mod logging;
 mod output;
 mod packaging;

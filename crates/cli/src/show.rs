@@ -10,7 +10,7 @@ use softpe_wire::Mac;
 
 use crate::client::Client;
 use crate::output::{Table, join, note, print, print_json};
-use crate::tables;
+use crate::{ldp, tables};
 
 #[derive(clap::Subcommand)]
 pub enum Subject {
@@ -58,6 +58,9 @@ pub enum Subject {
         /// Only this label, or those of this service, tree or root
         name: Option<String>,
     },
+    /// LDP neighbors and labels
+    #[command(subcommand)]
+    Ldp(ldp::Subject),
     /// Dropped frames, by port and reason
     #[command(alias = "drop")]
     Drops {
@@ -92,6 +95,7 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
         Subject::Drops { name } => {
             list(client, Request::ShowDrops { name }, json, "drops", tables::drops).await?;
         }
+        Subject::Ldp(subject) => ldp::show(client, subject, json).await?,
         Subject::Mac { vpls, mac, limit } => {
             let request = Request::ShowMac { vpls, mac, limit: Some(limit) };
             let Macs { macs, total } = client.ask(&request).await?;
@@ -111,7 +115,7 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
 
 type Tables<T> = fn(&[T]) -> Vec<Table>;
 
-async fn list<T: Serialize + DeserializeOwned>(
+pub async fn list<T: Serialize + DeserializeOwned>(
     client: &mut Client,
     request: Request,
     json: bool,

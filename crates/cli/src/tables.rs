@@ -9,7 +9,7 @@ use softpe_wire::Label;
 
 use crate::output::{Table, join, optional, printable, word};
 
-fn blank(value: &Option<impl Display>) -> String {
+pub fn blank(value: &Option<impl Display>) -> String {
     value.as_ref().map(ToString::to_string).unwrap_or_default()
 }
 
@@ -26,7 +26,7 @@ fn via(paths: &[view::Branch]) -> Option<String> {
     (!paths.is_empty()).then(|| join(hops, ", "))
 }
 
-fn uptime(seconds: u64) -> String {
+pub fn uptime(seconds: u64) -> String {
     let (days, hours, minutes) = (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60);
     let clock = format!("{hours:02}:{minutes:02}:{:02}", seconds % 60);
     if days > 0 { format!("{days}d {clock}") } else { clock }

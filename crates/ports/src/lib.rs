@@ -16,6 +16,7 @@ mod pool;
 mod probe;
 mod sockets;
 mod sys;
+mod tcp_md5;
 mod xsk;
 
 pub use endpoint::Endpoint;
@@ -25,3 +26,4 @@ pub use pool::{Frame, Pool};
 pub use probe::probe;
 pub use sockets::Sockets;
 pub use sys::{Doorbell, allowed_cpus, pin_to};
+pub use tcp_md5::set_tcp_md5_key;

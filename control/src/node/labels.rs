@@ -1,0 +1,157 @@
+//! The labels that protocols give out.
+//!
+//! A frame with a label that has changed its meaning would reach the wrong customer. So a freed
+//! label is held back, one that has been static is never given out, and each run takes labels that
+//! follow on from the previous run's.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use hashbrown::{HashMap, HashSet};
+use softpe_wire::Label;
+
+use crate::config::{LabelRange, Signalling};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("every label from {} to {} is in use or held back; widen `label-range`", .0.first, .0.last)]
+pub(crate) struct Exhausted(LabelRange);
+
+pub(crate) struct LabelPool {
+    range: LabelRange,
+    hold_back: Duration,
+    /// The next label that this run has not used. Freed ones go first, so it moves little.
+    cursor: u32,
+    /// How far the cursor is from having been all round the range.
+    untried: u32,
+    /// Labels in use, and freed ones with the end of their hold-back.
+    taken: HashMap<Label, Option<Instant>>,
+    freed: VecDeque<(Instant, Label)>,
+    /// A peer's file may name these for ever, whatever ours says now.
+    ever_static: HashSet<Label>,
+    is_short: bool,
+}
+
+impl LabelPool {
+    pub(super) fn new(bookmark: u32) -> Self {
+        let (range, hold_back, taken, freed, ever_static) = Default::default();
+        Self {
+            range,
+            hold_back,
+            cursor: bookmark,
+            untried: 0,
+            taken,
+            freed,
+            ever_static,
+            is_short: false,
+        }
+    }
+
+    pub(super) fn configure(&mut self, signalling: &Signalling, fixed: Vec<Label>) {
+        self.range = signalling.label_range;
+        // Sessions keep the timers that they began with.
+        self.hold_back = self.hold_back.max(signalling.label_hold_back());
+        self.ever_static.extend(fixed);
+        let (first, last) = (self.range.first.get(), self.range.last.get());
+        self.untried = last - first + 1;
+        if !(first..=last).contains(&self.cursor) {
+            self.cursor = first + self.cursor % self.untried;
+        }
+    }
+
+    pub(super) fn bookmark(&self) -> u32 {
+        self.cursor
+    }
+
+    pub(super) fn is_taken(&self, label: Label, now: Instant) -> bool {
+        self.taken.get(&label).is_some_and(|until| until.is_none_or(|until| now < until))
+    }
+
+    /// After a failure, speakers hear of `HostChange::LabelsFree` when it is worth trying again.
+    pub fn allocate(&mut self, now: Instant) -> Result<Label, Exhausted> {
+        let label = self.reuse(now).or_else(|| self.fresh());
+        self.is_short |= label.is_none();
+        let label = label.ok_or(Exhausted(self.range))?;
+        self.taken.insert(label, None);
+        Ok(label)
+    }
+
+    /// Takes back a label that every peer has released, or has lost with its session.
+    pub fn free(&mut self, label: Label, now: Instant) {
+        if let Some(until @ None) = self.taken.get_mut(&label) {
+            *until = Some(now + self.hold_back);
+            self.freed.push_back((now + self.hold_back, label));
+        }
+    }
+
+    /// When a shortage will end.
+    pub(super) fn relief(&self) -> Option<Instant> {
+        self.freed.front().filter(|_| self.is_short).map(|(until, _)| *until)
+    }
+
+    pub(super) fn take_relief(&mut self, now: Instant) -> bool {
+        let is_relieved = self.relief().is_some_and(|relief| relief <= now);
+        self.is_short &= !is_relieved;
+        is_relieved
+    }
+
+    fn reuse(&mut self, now: Instant) -> Option<Label> {
+        loop {
+            let &(_, label) = self.freed.front().filter(|(until, _)| *until <= now)?;
+            self.freed.pop_front();
+            self.taken.remove(&label);
+            if self.range.contains(label) && !self.ever_static.contains(&label) {
+                return Some(label);
+            }
+        }
+    }
+
+    fn fresh(&mut self) -> Option<Label> {
+        loop {
+            self.untried = self.untried.checked_sub(1)?;
+            let label = Label::unreserved(self.cursor.into()).ok()?;
+            let LabelRange { first, last } = self.range;
+            self.cursor = if label == last { first.get() } else { self.cursor + 1 };
+            if !self.taken.contains_key(&label) && !self.ever_static.contains(&label) {
+                return Some(label);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn label(value: i64) -> Label {
+        Label::unreserved(value).unwrap()
+    }
+
+    fn pool(bookmark: u32, fixed: &[i64]) -> LabelPool {
+        let mut pool = LabelPool::new(bookmark);
+        let label_range = LabelRange { first: label(100), last: label(103) };
+        let signalling = Signalling { label_range, ..Signalling::default() };
+        pool.configure(&signalling, fixed.iter().copied().map(label).collect());
+        pool.configure(&signalling, Vec::new());
+        pool
+    }
+
+    #[test]
+    fn labels_follow_on_from_the_last_run_and_skip_what_has_been_static() {
+        let (mut pool, now) = (pool(102, &[100]), Instant::now());
+        assert_eq!([(); 3].map(|()| pool.allocate(now).unwrap().get()), [102, 103, 101]);
+        assert!(pool.allocate(now).unwrap_err().to_string().contains("from 100 to 103"));
+    }
+
+    #[test]
+    fn a_freed_label_is_held_back_and_then_ends_a_shortage() {
+        let (mut pool, now) = (pool(100, &[101, 102, 103]), Instant::now());
+        let only = pool.allocate(now).unwrap();
+        pool.free(only, now);
+        let later = now + pool.hold_back;
+        let just_before = later - Duration::from_millis(1);
+        assert!(pool.is_taken(only, just_before) && pool.allocate(just_before).is_err());
+        assert_eq!(pool.relief(), Some(later));
+        assert!(pool.take_relief(later) && !pool.is_taken(only, later));
+        assert_eq!(pool.allocate(later), Ok(only));
+    }
+}

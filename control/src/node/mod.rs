@@ -1,0 +1,285 @@
+//! A router's whole control plane, without I/O or clocks. The daemon drives one with sockets, and
+//! the in-memory network drives many on virtual time.
+//!
+//! A driver hands over what has happened with `handle_*`, calls [`Node::advance`], and carries out
+//! what `poll_*` returns. It comes back when more happens, or at [`Node::poll_timeout`].
+
+mod commits;
+pub mod host;
+mod labels;
+mod speaker;
+mod timers;
+pub mod transport;
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Instant;
+
+use softpe_channel::Event;
+use softpe_wire::{Label, Mac, VlanId};
+use tracing::{info, warn};
+
+pub(crate) use commits::Awaiting;
+pub use commits::CommitId;
+use commits::Commits;
+use host::{Fact, Host, HostChange, Interface};
+pub(crate) use labels::Exhausted;
+use labels::LabelPool;
+pub(crate) use speaker::{Context, Speaker};
+pub(crate) use timers::Timers;
+
+use crate::config::Signalling;
+use crate::ldp::{self, Ldp};
+use crate::model::binding::{Binding, Name, PortKind};
+use crate::model::{Change, Commit, Full, Model};
+
+/// Why a valid configuration cannot replace the running one.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}; make the change in two reloads")]
+    Full(#[from] Full),
+    #[error("in-label {0} was given out by signalling, and may still be in use; choose another")]
+    Signalled(Label),
+}
+
+pub struct Node {
+    cx: Context,
+    speakers: Speakers,
+    signalling: Signalling,
+    /// What the model has been told about, and must be told to forget.
+    interfaces: Vec<Name>,
+    next_hops: Vec<(Name, IpAddr)>,
+}
+
+/// Each is there from the start, and idle unless it is configured.
+#[derive(Default)]
+struct Speakers {
+    ldp: Ldp,
+}
+
+impl Speakers {
+    fn all(&mut self) -> [&mut dyn Speaker; 1] {
+        [&mut self.ldp]
+    }
+
+    fn of(&mut self, protocol: transport::Protocol) -> &mut dyn Speaker {
+        match protocol {
+            transport::Protocol::Ldp => &mut self.ldp,
+        }
+    }
+}
+
+impl Node {
+    /// `bookmark` is the last [`Node::bookmark`] of the previous run, or failing that is random.
+    pub fn new(now: Instant, router_id: Ipv4Addr, bookmark: u32) -> Self {
+        let cx = Context {
+            now,
+            router_id,
+            model: Model::new(),
+            labels: LabelPool::new(bookmark),
+            host: Host::default(),
+            commits: Commits::default(),
+            transport: transport::Outbox::default(),
+        };
+        let (speakers, signalling, interfaces, next_hops) = Default::default();
+        Self { cx, speakers, signalling, interfaces, next_hops }
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.cx.model
+    }
+
+    pub fn ldp(&self) -> ldp::view::Report<'_> {
+        self.speakers.ldp.report(&self.cx)
+    }
+
+    /// Whether any protocol is on. If none is, routes and addresses are not needed.
+    pub fn is_signalling(&self) -> bool {
+        self.signalling.is_on()
+    }
+
+    /// Where the next run is to begin its labels, so that they are none of this run's: a peer may
+    /// send with those until it learns of the restart. Keep it before a commit is applied.
+    pub fn bookmark(&self) -> u32 {
+        self.cx.labels.bookmark()
+    }
+
+    /// What [`Node::configure`] would do.
+    pub fn difference(
+        &self,
+        bindings: &[Binding],
+        signalling: &Signalling,
+    ) -> Result<Vec<Change>, Refusal> {
+        self.check_labels(bindings)?;
+        let mut changes = self.signalling.difference(signalling);
+        changes.extend(self.cx.model.difference(bindings));
+        Ok(changes)
+    }
+
+    /// Replaces the configuration whole, or changes nothing. [`Node::handle_interfaces`] is next.
+    pub fn configure(
+        &mut self,
+        now: Instant,
+        bindings: Vec<Binding>,
+        signalling: Signalling,
+    ) -> Result<(), Refusal> {
+        self.check_labels(&bindings)?;
+        let fixed: Vec<_> = bindings.iter().filter_map(Binding::in_label).collect();
+        self.cx.model.configure(bindings)?;
+        self.cx.labels.configure(&signalling, fixed);
+        self.set_signalling(now, signalling);
+        Ok(())
+    }
+
+    /// Takes leave of every peer.
+    pub fn shut_down(&mut self, now: Instant) {
+        self.set_signalling(now, Signalling::default());
+    }
+
+    /// Asks how each configured interface is. The VLAN is a core port's.
+    pub fn handle_interfaces(
+        &mut self,
+        now: Instant,
+        mut look_up: impl FnMut(&Name, Option<VlanId>) -> Option<Interface>,
+    ) {
+        let Context { model, host, .. } = &mut self.cx;
+        let ports: Vec<_> = model.interfaces().map(|(name, kind)| (name.clone(), kind)).collect();
+        let names = ports.iter().map(|(name, _)| name.clone()).collect();
+        for name in std::mem::replace(&mut self.interfaces, names) {
+            if self.interfaces.binary_search(&name).is_err() {
+                model.set_link(&name, None);
+            }
+        }
+        let mut cores = Vec::new();
+        for (name, kind) in ports {
+            let vlan = if let PortKind::Core { vlan } = kind { Some(vlan) } else { None };
+            let interface = look_up(&name, vlan.flatten());
+            model.set_link(&name, interface.map(|interface| interface.link));
+            let ifindex = vlan.and(interface).and_then(|interface| interface.ip_ifindex);
+            cores.extend(ifindex.map(|ifindex| (ifindex, name)));
+        }
+        let change = host.set_cores(cores);
+        self.tell_speakers(now, change);
+    }
+
+    /// Asks for the MAC address of each next hop, by interface index. Speakers bring new next hops,
+    /// so this goes before every commit, and after a change to the kernel's neighbours.
+    pub fn handle_neighbours(&mut self, mut resolve: impl FnMut(u32, IpAddr) -> Option<Mac>) {
+        let Context { model, host, .. } = &mut self.cx;
+        for hop in std::mem::replace(&mut self.next_hops, model.next_hops()) {
+            if self.next_hops.binary_search(&hop).is_err() {
+                model.set_neighbour(&hop.0, hop.1, None);
+            }
+        }
+        for (name, address) in &self.next_hops {
+            let mac = host.ifindex(name).and_then(|ifindex| resolve(ifindex, *address));
+            model.set_neighbour(name, *address, mac);
+        }
+    }
+
+    pub fn handle_host(&mut self, now: Instant, fact: Fact) {
+        let change = self.cx.host.apply(fact);
+        self.tell_speakers(now, change);
+    }
+
+    pub fn handle_transport(
+        &mut self,
+        now: Instant,
+        protocol: transport::Protocol,
+        event: transport::Event,
+    ) {
+        self.cx.now = now;
+        self.speakers.of(protocol).handle_transport(&mut self.cx, event);
+    }
+
+    pub fn handle_dataplane(&mut self, event: Event) {
+        let model = &self.cx.model;
+        let vpls = |vsi| model.vsi_name(vsi).map(|name| &**name);
+        match event {
+            Event::Port(port, spec, state) => self.cx.model.set_port_state(port, &spec, state),
+            Event::MacFlap { vsi, mac, held, other } => warn!(
+                vpls = vpls(vsi),
+                %mac,
+                held = model.member_name(held),
+                other = model.member_name(other),
+                "a MAC address flaps, and is held where it is for a while; look for a loop"
+            ),
+            Event::MacLimit(vsi) => warn!(
+                vpls = vpls(vsi),
+                "the MAC limit is reached, so frames to new addresses are flooded; see `mac-limit`"
+            ),
+        }
+    }
+
+    /// The dataplane has this commit.
+    pub fn handle_applied(&mut self, commit: CommitId) {
+        self.cx.commits.set_applied(commit);
+    }
+
+    /// Does what is due: by the time, and by all that was handed over since the last call.
+    pub fn advance(&mut self, now: Instant) {
+        self.cx.now = now;
+        if self.cx.labels.take_relief(now) {
+            self.tell_speakers(now, Some(HostChange::LabelsFree));
+        }
+        for speaker in self.speakers.all() {
+            speaker.advance(&mut self.cx);
+        }
+    }
+
+    /// Asks for a commit even if nothing changes, to learn when the dataplane has caught up.
+    pub fn request_commit(&mut self) -> CommitId {
+        self.cx.commits.request()
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.cx.model.is_changed() || self.cx.commits.is_requested()
+    }
+
+    /// Changes gather while one commit is with the dataplane, and go as the next.
+    pub fn is_commit_due(&self) -> bool {
+        self.has_changes() && !self.cx.commits.is_applying()
+    }
+
+    /// Each commit is to be answered with [`Node::handle_applied`], even an empty one.
+    pub fn poll_commit(&mut self) -> Option<(CommitId, Commit)> {
+        if !self.is_commit_due() {
+            return None;
+        }
+        let commit = self.cx.model.commit();
+        for notice in &commit.notices {
+            if notice.is_warning() { warn!("{notice}") } else { info!("{notice}") }
+        }
+        Some((self.cx.commits.begin(), commit))
+    }
+
+    pub fn poll_transport(&mut self) -> Option<(transport::Protocol, transport::Action)> {
+        self.cx.transport.pop()
+    }
+
+    /// When [`Node::advance`] has something to do, if nothing happens before.
+    pub fn poll_timeout(&mut self) -> Option<Instant> {
+        let speakers = self.speakers.all().map(|speaker| speaker.deadline());
+        speakers.into_iter().chain([self.cx.labels.relief()]).flatten().min()
+    }
+
+    fn check_labels(&self, bindings: &[Binding]) -> Result<(), Refusal> {
+        let mut fixed = bindings.iter().filter_map(Binding::in_label);
+        let taken = fixed.find(|label| self.cx.labels.is_taken(*label, self.cx.now));
+        taken.map_or(Ok(()), |label| Err(Refusal::Signalled(label)))
+    }
+
+    fn set_signalling(&mut self, now: Instant, signalling: Signalling) {
+        (self.cx.now, self.signalling) = (now, signalling);
+        for speaker in self.speakers.all() {
+            speaker.configure(&mut self.cx, &self.signalling);
+        }
+    }
+
+    fn tell_speakers(&mut self, now: Instant, change: Option<HostChange>) {
+        self.cx.now = now;
+        let Some(change) = change else { return };
+        for speaker in self.speakers.all() {
+            speaker.handle_host(&mut self.cx, change);
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! What a signalling protocol is to the node, and what the node is to it.
+
+use std::net::Ipv4Addr;
+use std::time::Instant;
+
+use super::commits::Commits;
+use super::host::{Host, HostChange};
+use super::labels::LabelPool;
+use super::transport::{Event, Outbox};
+use crate::config::Signalling;
+use crate::model::Model;
+
+/// All that a speaker can see and do.
+pub(crate) struct Context {
+    pub now: Instant,
+    pub router_id: Ipv4Addr,
+    /// A speaker is a source of bindings: it inserts and removes its own.
+    pub model: Model,
+    pub labels: LabelPool,
+    pub host: Host,
+    pub commits: Commits,
+    pub transport: Outbox,
+}
+
+/// A protocol's state machine. The `handle_*` methods may only note what is to be done, so that a
+/// burst of input costs one pass, in `advance`.
+pub(crate) trait Speaker {
+    /// Called at the start and at every reload. A configured binding that stood in the place of
+    /// one of the speaker's may be gone, so it inserts its own again.
+    fn configure(&mut self, cx: &mut Context, signalling: &Signalling);
+
+    fn handle_host(&mut self, cx: &mut Context, change: HostChange);
+
+    fn handle_transport(&mut self, cx: &mut Context, event: Event);
+
+    /// Runs timers, acts on what was noted and on what the dataplane now has, and sends.
+    fn advance(&mut self, cx: &mut Context);
+
+    fn deadline(&mut self) -> Option<Instant>;
+}
