@@ -1,0 +1,7 @@
+//! Whole networks in memory, on virtual time.
+
+mod ldp_bad_input;
+mod ldp_labels;
+mod ldp_sessions;
+mod ldp_transport;
+mod support;
