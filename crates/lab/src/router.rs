@@ -173,7 +173,8 @@ impl Router {
 
     /// The rows of `softpe show WHAT --json`.
     pub fn show(&self, what: &str) -> Result<Vec<Value>> {
-        let text = self.command(&["show", what, "--json"])?;
+        let words = ["show"].into_iter().chain(what.split(' ')).chain(["--json"]);
+        let text = self.command(&Vec::from_iter(words))?;
         serde_json::from_str(&text).with_context(|| format!("show {what} gave {text}"))
     }
 

@@ -1,0 +1,167 @@
+//! LDP against FRR's ldpd, with tshark reading along.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use softpe_lab::{Io, Link, Network, Node, Router, Signal, write_pcap};
+
+use crate::frr_daemons::{Frr, PROGRAMS};
+use crate::ldp::{join, route};
+use crate::support::{on, output};
+
+/// `far - ours - theirs`, where `theirs` is FRR's.
+struct Trial<'a> {
+    net: &'a Network,
+    far: Router,
+    ours: Router,
+    theirs: Router,
+    link: Link,
+    _far_link: Link,
+    password: Option<&'a str>,
+}
+
+/// `number` is FRR's. Ours is 2, so with 1 we connect and with 3 it does.
+fn trial(number: u8, password: Option<&str>, test: fn(&Trial) -> Result<()>) -> Result<()> {
+    on(Io::AfXdp, &[&PROGRAMS[..], &["tshark"]].concat(), |net| {
+        let (far, ours, theirs) =
+            (net.router("far", 9)?, net.router("ours", 2)?, net.router("frr", number)?);
+        let (_far_link, link) = (join(&far, &ours)?, join(&ours, &theirs)?);
+        route(&far, &theirs, &ours)?;
+        route(&theirs, &far, &ours)?;
+        far.start("[ldp]")?;
+        let key = password.map(|it| format!(", password = '{it}'")).unwrap_or_default();
+        ours.start(&format!(
+            "[ldp]
+            keepalive-time = 3
+            neighbor = [{{ address = '{}', targeted = true{key} }}]",
+            theirs.id
+        ))?;
+        test(&Trial { net, far, ours, theirs, link, _far_link, password })
+    })
+}
+
+impl Trial<'_> {
+    fn start_frr(&self) -> Result<Frr<'_>> {
+        let (id, peer) = (self.theirs.id, self.ours.id);
+        let key =
+            self.password.map(|it| format!("neighbor {peer} password {it}")).unwrap_or_default();
+        let ldpd = format!(
+            "mpls ldp
+             router-id {id}
+             {key}
+             address-family ipv4
+              discovery transport-address {id}
+              neighbor {peer} targeted
+              interface ours
+            "
+        );
+        Frr::start(self.net, &self.theirs.node, &[("ldpd", &ldpd)])
+    }
+
+    /// Waits until each side holds, and uses, the other's labels.
+    fn wait_labels(&self, frr: &Frr) -> Result<()> {
+        let fec = |router: &Router| format!("{}/32", router.id);
+        let up = |router| json!({ "fec": fec(router), "state": "up" });
+        let theirs = self.ours.wait_row("ldp bindings", up(&self.theirs))?;
+        let from_frr = json!({ "peer": self.theirs.id, "label": 3, "in-use": true });
+        assert!(theirs["remote"].as_array().is_some_and(|all| all.contains(&from_frr)), "{theirs}");
+        self.far.wait_row("ldp bindings", up(&self.theirs))?;
+
+        let label = self.ours.wait_row("ldp bindings", up(&self.far))?["local-label"].to_string();
+        let held = |router, label: &str| {
+            frr.wait_show("mpls ldp binding", |shown| {
+                let is_it = |it: &&Value| {
+                    it["prefix"] == fec(router) && it["remoteLabel"] == label && it["inUse"] == 1
+                };
+                shown["bindings"].as_array()?.iter().find(is_it)?["localLabel"]
+                    .as_str()?
+                    .parse::<u32>()
+                    .ok()
+            })
+        };
+        held(&self.ours, "imp-null")?;
+        let retained =
+            json!({ "peer": self.theirs.id, "label": held(&self.far, &label)?, "in-use": false });
+        self.ours.wait_show("ldp bindings", "FRR's label for far", |rows| {
+            let row = rows.iter().find(|row| row["fec"] == fec(&self.far))?;
+            row["remote"].as_array()?.contains(&retained).then_some(())
+        })
+    }
+
+    /// One field of the frames that we sent and that pass a filter.
+    fn tshark(&self, filter: &str, field: &str) -> Result<String> {
+        let file = self.net.directory().join("ldp.pcap");
+        write_pcap(&file, &self.link.forth.frames()?)?;
+        let arguments =
+            ["-n", "-r", &file.to_string_lossy(), "-Y", filter, "-Tfields", "-e", field];
+        output(&Node::new("tshark")?, "tshark", &arguments)
+    }
+}
+
+fn stays_up_and_trades_labels(trial: &Trial) -> Result<()> {
+    let Trial { far, ours, theirs, .. } = trial;
+    let frr = trial.start_frr()?;
+    trial.wait_labels(&frr)?;
+    let neighbor = ours.wait_show("ldp neighbors", "two KeepAlive times to pass", |rows| {
+        let row = rows.iter().find(|row| row["lsr-id"] == json!(theirs.id))?;
+        (row["uptime-seconds"].as_u64()? >= 6 && row["adjacencies"].as_array()?.len() == 2)
+            .then(|| row.clone())
+    })?;
+    let faults =
+        ["last-error", "advisories-sent", "advisories-received"].map(|it| neighbor[it].clone());
+    assert_eq!(faults, [json!(null), json!(0), json!(0)]);
+
+    // A withdraw each way, and its release.
+    far.stop(Signal::SIGTERM)?;
+    let gone = format!("{}/32", far.id);
+    frr.wait_show("mpls ldp binding", |shown| {
+        let mut for_far = shown["bindings"].as_array()?.iter().filter(|it| it["prefix"] == gone);
+        for_far.all(|it| it["remoteLabel"] == "-").then_some(())
+    })?;
+    output(&theirs.node, "ip", &["route", "delete", &gone])?;
+    ours.wait_show("ldp bindings", "no label for far", |rows| {
+        rows.iter().all(|it| it["fec"] != gone).then_some(())
+    })?;
+    ours.stop(Signal::SIGTERM)?;
+
+    let kinds = trial.tshark("ldp", "ldp.msg.type")?;
+    for kind in ["0x0001", "0x0100", "0x0200", "0x0201", "0x0300", "0x0400", "0x0402", "0x0403"] {
+        assert!(kinds.contains(kind), "no {kind} in {kinds}");
+    }
+    let complaints = "ldp && (_ws.malformed || _ws.expert.severity >= warning)";
+    assert_eq!(trial.tshark(complaints, "_ws.expert.message")?, "");
+    let signed = trial.tshark("tcp && ldp && tcp.option_kind == 19", "frame.number")?;
+    assert_eq!(!signed.is_empty(), trial.password.is_some());
+    Ok(())
+}
+
+fn heals_after_a_restart_of_either_side(trial: &Trial) -> Result<()> {
+    let frr = trial.start_frr()?;
+    trial.wait_labels(&frr)?;
+    trial.ours.stop(Signal::SIGKILL)?;
+    trial.ours.spawn(&[])?;
+    trial.ours.wait_ready()?;
+    trial.wait_labels(&frr)?;
+    drop(frr);
+    trial.ours.wait_row("ldp neighbors", json!({ "lsr-id": trial.theirs.id, "state": "down" }))?;
+    trial.wait_labels(&trial.start_frr()?)
+}
+
+#[test]
+fn we_connect() -> Result<()> {
+    trial(1, None, stays_up_and_trades_labels)
+}
+
+#[test]
+fn frr_connects_with_md5() -> Result<()> {
+    trial(3, Some("hush"), stays_up_and_trades_labels)
+}
+
+#[test]
+fn we_connect_with_md5_after_restarts() -> Result<()> {
+    trial(1, Some("hush"), heals_after_a_restart_of_either_side)
+}
+
+#[test]
+fn frr_connects_after_restarts() -> Result<()> {
+    trial(3, None, heals_after_a_restart_of_either_side)
+}
