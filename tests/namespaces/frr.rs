@@ -127,8 +127,11 @@ fn stays_up_and_trades_labels(trial: &Trial) -> Result<()> {
     for kind in ["0x0001", "0x0100", "0x0200", "0x0201", "0x0300", "0x0400", "0x0402", "0x0403"] {
         assert!(kinds.contains(kind), "no {kind} in {kinds}");
     }
+    // tshark warns of every targeted hello, anyone's, that it has no TTL security.
     let complaints = "ldp && (_ws.malformed || _ws.expert.severity >= warning)";
-    assert_eq!(trial.tshark(complaints, "_ws.expert.message")?, "");
+    let complaints = trial.tshark(complaints, "_ws.expert.message")?;
+    let usual = "GTSM is not supported by the source, since basic discovery is not enabled";
+    assert!(complaints.lines().all(|complaint| complaint == usual), "{complaints}");
     let signed = trial.tshark("tcp && ldp && tcp.option_kind == 19", "frame.number")?;
     assert_eq!(!signed.is_empty(), trial.password.is_some());
     Ok(())

@@ -18,7 +18,7 @@ fn bytes(hex: &str) -> Vec<u8> {
 }
 
 fn drops(net: &Network) -> Vec<(Ignored, u64)> {
-    net.node("dut").ldp().drops().iter().map(|drop| (drop.reason, drop.count)).collect()
+    net.ldp("dut").drops().iter().map(|drop| (drop.reason, drop.count)).collect()
 }
 
 fn initialization(receiver: Ipv4Addr) -> Message {
@@ -173,7 +173,7 @@ fn a_peer_that_passes_a_limit_loses_its_session_and_its_state() {
     assert_eq!(x.send_all(&mut net, (0..100_000).map(prefix)), []);
     assert_eq!(notified(&x.send(&mut net, prefix(100_000))), [(Shutdown, true)]);
     assert_says(neighbor(&net, "dut", "x").unwrap().reason, "more than 100000 prefixes");
-    assert_eq!(net.node("dut").ldp().bindings().len(), 2);
+    assert_eq!(net.ldp("dut").bindings().len(), 2);
 
     x.establish(&mut net, &[]);
     let addresses = (0..16_384).map(|n| address(n).into()).collect();

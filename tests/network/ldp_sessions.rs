@@ -64,7 +64,7 @@ fn a_restart_of_either_side_heals_with_labels_that_the_last_run_did_not_have() {
         for (end, seconds) in ends {
             let mut net = blue_over_ldp(Network::new("pe1-p-pe2"));
             let labels = |net: &Network| {
-                let all = net.node(router).ldp().bindings().into_iter();
+                let all = net.ldp(router).bindings().into_iter();
                 Vec::from_iter(all.filter_map(|it| it.local_label).filter(|it| !it.is_reserved()))
             };
             let old = labels(&net);
@@ -148,9 +148,7 @@ fn a_reload_touches_only_the_sessions_that_it_must_and_shows_no_password() {
     net.reload("b", "");
     net.settle();
     assert!(!has_session(&net, "a", "b"));
-    assert!(
-        net.node("b").ldp().neighbors().is_empty() && net.node("b").ldp().bindings().is_empty()
-    );
+    assert!(net.ldp("b").neighbors().is_empty() && net.ldp("b").bindings().is_empty());
 }
 
 #[test]

@@ -43,7 +43,7 @@ pub fn is_connected(net: &mut Network) -> bool {
 }
 
 pub fn neighbor(net: &Network, router: &str, peer: &str) -> Option<Neighbor> {
-    net.node(router).ldp().neighbors().into_iter().find(|it| it.lsr_id == net.id(peer))
+    net.ldp(router).neighbors().into_iter().find(|it| it.lsr_id == net.id(peer))
 }
 
 pub fn has_session(net: &Network, router: &str, peer: &str) -> bool {
@@ -53,7 +53,7 @@ pub fn has_session(net: &Network, router: &str, peer: &str) -> bool {
 /// `to` is a prefix, or the name of a router.
 pub fn binding(net: &Network, router: &str, to: &str) -> Option<Binding> {
     let fec = if to.contains('/') { to.into() } else { format!("{}/32", net.id(to)) };
-    net.node(router).ldp().bindings().into_iter().find(|binding| binding.fec == fec)
+    net.ldp(router).bindings().into_iter().find(|binding| binding.fec == fec)
 }
 
 pub fn local_label(net: &Network, router: &str, to: &str) -> Option<Label> {

@@ -3,6 +3,7 @@
 //! `reason` is set exactly when `state` is down. Times are in seconds.
 
 use std::net::Ipv4Addr;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use softpe_wire::Label;
@@ -140,11 +141,12 @@ impl Ignored {
 pub struct Report<'a> {
     ldp: &'a Ldp,
     cx: &'a Context,
+    now: Instant,
 }
 
 impl Ldp {
-    pub(crate) fn report<'a>(&'a self, cx: &'a Context) -> Report<'a> {
-        Report { ldp: self, cx }
+    pub(crate) fn report<'a>(&'a self, cx: &'a Context, now: Instant) -> Report<'a> {
+        Report { ldp: self, cx, now }
     }
 }
 
@@ -152,7 +154,7 @@ impl Report<'_> {
     pub fn neighbors(&self) -> Vec<Neighbor> {
         let prefixes = &self.ldp.applications.prefixes;
         let count = |it: Neighbor| Neighbor { prefixes: prefixes.count(it.lsr_id), ..it };
-        self.ldp.peers.neighbors(self.cx).into_iter().map(count).collect()
+        self.ldp.peers.neighbors(self.cx, self.now).into_iter().map(count).collect()
     }
 
     pub fn bindings(&self) -> Vec<Binding> {

@@ -88,8 +88,8 @@ impl Node {
         &self.cx.model
     }
 
-    pub fn ldp(&self) -> ldp::view::Report<'_> {
-        self.speakers.ldp.report(&self.cx)
+    pub fn ldp(&self, now: Instant) -> ldp::view::Report<'_> {
+        self.speakers.ldp.report(&self.cx, now)
     }
 
     /// Whether any protocol is on. If none is, routes and addresses are not needed.

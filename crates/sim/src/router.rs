@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use softpe_channel::{Counters, Event, PortInfo, PortMode, PortState};
 use softpe_control::config::{self, Config};
+use softpe_control::ldp;
 use softpe_control::model::{self, Commit, Model};
 use softpe_control::node::host::{self, Fact, Gateway, Prefix};
 use softpe_control::node::{CommitId, Node};
@@ -198,9 +199,14 @@ impl Network {
         }
     }
 
-    /// For the views of protocols, such as `net.node("p").ldp().neighbors()`.
+    /// The views of `show ldp`.
     #[track_caller]
-    pub fn node(&self, router: &str) -> &Node {
+    pub fn ldp(&self, router: &str) -> ldp::view::Report<'_> {
+        self.node(router).ldp(self.now())
+    }
+
+    #[track_caller]
+    fn node(&self, router: &str) -> &Node {
         let softpe = self.routers[self.index(router)].softpe.as_ref();
         &softpe.unwrap_or_else(|| panic!("{router} is not running")).node
     }

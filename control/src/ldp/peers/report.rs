@@ -1,5 +1,7 @@
 //! Fills the views of peers.
 
+use std::time::Instant;
+
 use super::{Peer, Peers};
 use crate::ldp::PeerId;
 use crate::ldp::discovery::Venue;
@@ -8,8 +10,8 @@ use crate::model::view::State;
 use crate::node::Context;
 
 impl Peers {
-    pub fn neighbors(&self, cx: &Context) -> Vec<view::Neighbor> {
-        let found = self.peers.iter().map(|(id, peer)| self.found(cx, *id, peer));
+    pub fn neighbors(&self, cx: &Context, now: Instant) -> Vec<view::Neighbor> {
+        let found = self.peers.iter().map(|(id, peer)| self.found(cx, now, *id, peer));
         let silent = self.discovery.silent_targets().filter(|it| !self.peers.contains_key(it));
         let silent = silent.map(|id| self.blank(id, "it sends no targeted hellos"));
         let mut all: Vec<_> = found.chain(silent).collect();
@@ -48,14 +50,14 @@ impl Peers {
         }
     }
 
-    fn found(&self, cx: &Context, id: PeerId, peer: &Peer) -> view::Neighbor {
+    fn found(&self, cx: &Context, now: Instant, id: PeerId, peer: &Peer) -> view::Neighbor {
         let adjacency = |venue: &Venue| {
             let (hold_time, expiry) = self.discovery.adjacency(*venue, id)?;
             let (interface, target) = match venue {
                 Venue::Link(ifindex) => (cx.host.cores().get(ifindex).cloned(), None),
                 Venue::Target(target) => (None, Some(*target)),
             };
-            let expires_in = expiry.saturating_duration_since(cx.now).as_secs();
+            let expires_in = expiry.saturating_duration_since(now).as_secs();
             Some(view::Adjacency { interface, target, hold_time: hold_time.as_secs(), expires_in })
         };
         let (role, waiting) = match peer.is_passive(cx) {
@@ -77,7 +79,7 @@ impl Peers {
         view::Neighbor {
             state: State::Up,
             reason: None,
-            uptime_seconds: Some(cx.now.saturating_duration_since(session.since).as_secs()),
+            uptime_seconds: Some(now.saturating_duration_since(session.since).as_secs()),
             keepalive_time: Some(session.keepalive_time.as_secs()),
             addresses: session.addresses.iter().copied().collect(),
             capabilities: session.capabilities.iter().filter_map(word).collect(),
