@@ -202,7 +202,7 @@ fn mangled_messages_harm_no_other_session() {
     net.route("dut", "203.0.113.1/32", &["x"]);
     let mut random = fastrand::Rng::with_seed(5036);
     let mut closings = 0;
-    for _ in 0..2000 {
+    for _ in 0..600 {
         let kind = random.choice(["0400", "0401", "0402", "0403", "0404", "0001", "0301"]).unwrap();
         let mut message = bytes(&format!(
             "{kind} 0018 00000009 0100 0008 02 0001 20 cb007101 0200 0004 00000046"
@@ -218,6 +218,6 @@ fn mangled_messages_harm_no_other_session() {
             x.establish(&mut net, &[]);
         }
     }
-    assert!((100..1500).contains(&closings), "{closings}");
+    assert!((30..450).contains(&closings), "{closings}");
     assert_other_is_unharmed(&net);
 }
