@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use softpe_lab::{Io, Link, Network, Node, Router, Signal, write_pcap};
+use softpe_lab::{Io, Link, Network, Node, Router, Signal, Tap, write_pcap};
 
 use crate::frr_daemons::{Frr, PROGRAMS};
 use crate::ldp::{join, route};
@@ -87,10 +87,10 @@ impl Trial<'_> {
         })
     }
 
-    /// One field of the frames that we sent and that pass a filter.
-    fn tshark(&self, filter: &str, field: &str) -> Result<String> {
+    /// One field of the frames that one side sent and that pass a filter.
+    fn tshark(&self, side: &Tap, filter: &str, field: &str) -> Result<String> {
         let file = self.net.directory().join("ldp.pcap");
-        write_pcap(&file, &self.link.forth.frames()?)?;
+        write_pcap(&file, &side.frames()?)?;
         let arguments =
             ["-n", "-r", &file.to_string_lossy(), "-Y", filter, "-Tfields", "-e", field];
         output(&Node::new("tshark")?, "tshark", &arguments)
@@ -98,7 +98,7 @@ impl Trial<'_> {
 }
 
 fn stays_up_and_trades_labels(trial: &Trial) -> Result<()> {
-    let Trial { far, ours, theirs, .. } = trial;
+    let Trial { far, ours, theirs, link, .. } = trial;
     let frr = trial.start_frr()?;
     trial.wait_labels(&frr)?;
     let neighbor = ours.wait_show("ldp neighbors", "two KeepAlive times to pass", |rows| {
@@ -123,16 +123,19 @@ fn stays_up_and_trades_labels(trial: &Trial) -> Result<()> {
     })?;
     ours.stop(Signal::SIGTERM)?;
 
-    let kinds = trial.tshark("ldp", "ldp.msg.type")?;
+    let kinds = trial.tshark(&link.forth, "ldp", "ldp.msg.type")?;
     for kind in ["0x0001", "0x0100", "0x0200", "0x0201", "0x0300", "0x0400", "0x0402", "0x0403"] {
         assert!(kinds.contains(kind), "no {kind} in {kinds}");
     }
-    // tshark warns of every targeted hello, anyone's, that it has no TTL security.
+    // tshark warns of every targeted hello, FRR's too, that it has no TTL security.
     let complaints = "ldp && (_ws.malformed || _ws.expert.severity >= warning)";
-    let complaints = trial.tshark(complaints, "_ws.expert.message")?;
+    let complaints = trial.tshark(&link.forth, complaints, "_ws.expert.message")?;
     let usual = "GTSM is not supported by the source, since basic discovery is not enabled";
     assert!(complaints.lines().all(|complaint| complaint == usual), "{complaints}");
-    let signed = trial.tshark("tcp && ldp && tcp.option_kind == 19", "frame.number")?;
+    let of_frr = trial.tshark(&link.back, "ldp", "_ws.expert.message")?;
+    assert!(complaints.is_empty() || of_frr.contains(usual), "{of_frr}");
+    let signed =
+        trial.tshark(&link.forth, "tcp && ldp && tcp.option_kind == 19", "frame.number")?;
     assert_eq!(!signed.is_empty(), trial.password.is_some());
     Ok(())
 }
