@@ -60,7 +60,12 @@ pub struct Meters<'a>(&'a [TrafficCounter; MeterId::LIMIT]);
 impl Meters<'_> {
     #[inline(always)]
     pub fn count(self, meter: MeterId, len: u32) {
-        self.0[meter.0 as usize % MeterId::LIMIT].add(Traffic { frames: 1, bytes: len.into() });
+        self.add(meter, Traffic { frames: 1, bytes: len.into() });
+    }
+
+    #[inline(always)]
+    pub fn add(self, meter: MeterId, traffic: Traffic) {
+        self.0[meter.0 as usize % MeterId::LIMIT].add(traffic);
     }
 }
 

@@ -9,5 +9,6 @@ mod manual;
 mod meters;
 mod property;
 mod rig;
+mod short_cuts;
 #[path = "../skip.rs"]
 mod skip;

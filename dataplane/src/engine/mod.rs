@@ -9,6 +9,7 @@ mod classify;
 mod emit;
 mod flow;
 mod outbox;
+mod train;
 mod transit;
 mod usual;
 mod view;
@@ -22,7 +23,7 @@ use softpe_ports::{Frame, Pool, prefetch_at};
 
 use self::outbox::Outbox;
 pub use self::outbox::Wire;
-use self::usual::Head;
+use self::usual::{Head, Route};
 use self::view::View;
 use crate::mac::Probe;
 use crate::shared::{self, Shared};
@@ -163,26 +164,27 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
                 match vlan {
                     None => self.stages(
                         frames,
-                        move |view, frame, head, seat| view.labelled(frame, head, mac, None, seat),
+                        #[inline(always)]
+                        move |view, head| Route::labelled(view, head, mac, None),
                         any,
                     ),
                     Some(vlan) => self.stages(
                         frames,
-                        move |view, frame, head, seat| {
-                            view.labelled(frame, head, mac, Some(vlan), seat)
-                        },
+                        #[inline(always)]
+                        move |view, head| Route::labelled(view, head, mac, Some(vlan)),
                         any,
                     ),
                 }
             }
             (Some(PortRole::Access), Some(circuit)) => self.stages(
                 frames,
-                move |view, frame, head, seat| view.circuit(frame, head, circuit, seat),
+                move |_, _| Some(Route::whole(circuit)),
                 |pass, frame, jobs| pass.take_circuit(frame, circuit, None, jobs),
             ),
             (Some(PortRole::Access), None) => self.stages(
                 frames,
-                move |view, frame, head, seat| view.tagged(frame, head, port, seat),
+                #[inline(always)]
+                move |_, head| Route::tagged(head, port),
                 |pass, frame, jobs| pass.take_tagged(frame, port, jobs),
             ),
             (None, _) => {
@@ -195,10 +197,20 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     #[inline(never)]
     fn stages(
         &mut self,
-        frames: &[Frame],
-        usual: impl Fn(&View<'a>, Frame, &mut Head, &mut Job<'a>) -> Option<()> + Copy,
+        mut frames: &[Frame],
+        usual: impl Fn(&View<'a>, &Head) -> Option<Route<'a>> + Copy,
         any: impl Fn(&mut Self, Frame, &mut Jobs<'a>) -> Verdict,
     ) {
+        while !TRACE && frames.len() >= train::SHORTEST {
+            let length = self.train(frames, usual).unwrap_or(0);
+            frames = &frames[length..];
+            if length < train::SHORTEST {
+                break;
+            }
+        }
+        if frames.is_empty() {
+            return;
+        }
         let mut jobs = Jobs { seats: [self.view.blank_job(); STAGE], len: 0 };
         for mut rest in frames.chunks(STAGE) {
             while !rest.is_empty() {

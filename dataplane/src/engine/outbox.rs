@@ -39,6 +39,14 @@ impl Outbox {
         }
     }
 
+    #[inline(always)]
+    pub fn extend(&mut self, port: PortId, mut frames: impl Iterator<Item = Frame>) {
+        if let Some(first) = frames.next() {
+            self.push(port, first);
+            self.queues[port.index() % PortId::LIMIT].extend(frames);
+        }
+    }
+
     /// As [`Outbox::push`], unless the port's queue would have to grow.
     #[inline(always)]
     pub fn push_in_place(&mut self, port: PortId, frame: Frame) -> Option<()> {

@@ -14,88 +14,84 @@ use softpe_wire::{Tpid, VlanId, array_at, u16_at};
 use super::classify::{address_at, is_leaf_vlan};
 use super::emit::tag_bytes;
 use super::{Job, Pass, View, pull, push};
-use crate::tables::{Exit, Ingress, Local, MemberEntry, PortEntry};
+use crate::stats::MeterId;
+use crate::tables::{Exit, Ingress, LabelEntry, Local, MemberEntry, PortEntry};
 
 /// The start of a frame's buffer. It may reach past the frame, so nothing read from it counts
 /// until the frame is known to be long enough.
 pub(super) type Head = [u8; 64];
 
-impl<'a> View<'a> {
+/// How a frame gets from its port into a VSI.
+#[derive(Clone, Copy)]
+pub(super) struct Route<'a> {
+    pub entry: &'a Entry,
+    /// Where the customer's frame starts: at 0, or behind 18 to 30 bytes of link header and labels.
+    pub at: usize,
+    meter: MeterId,
+    context_meter: Option<MeterId>,
+}
+
+impl<'a> Route<'a> {
+    /// Above every `at`. A remainder by it shows the compiler that reads stay within the head.
+    pub const LONGEST: usize = 32;
+
     #[inline(always)]
-    pub(super) fn circuit(
-        &self,
-        frame: Frame,
-        head: &mut Head,
-        circuit: &Ingress,
-        seat: &mut Job<'a>,
-    ) -> Option<()> {
-        self.enter(frame, head, 0, &circuit.entry, seat)?;
-        self.meters.count(circuit.meter, frame.len);
-        Some(())
+    pub fn whole(circuit: &'a Ingress) -> Self {
+        Self { entry: &circuit.entry, at: 0, meter: circuit.meter, context_meter: None }
     }
 
     #[inline(always)]
-    pub(super) fn tagged(
-        &self,
-        frame: Frame,
-        head: &mut Head,
-        port: &PortEntry,
-        seat: &mut Job<'a>,
-    ) -> Option<()> {
-        let vlan = tag_at(head, ADDRESSES_LEN)? & VlanId::MASK;
-        self.circuit(frame, head, port.by_vlan.get(&vlan)?, seat)
+    pub fn tagged(head: &Head, port: &'a PortEntry) -> Option<Self> {
+        port.by_vlan.get(&(tag_at(head, ADDRESSES_LEN)? & VlanId::MASK)).map(Self::whole)
     }
 
     /// A pseudowire's label or a tree's, with no label above it and no flow label below.
     #[inline(always)]
-    pub(super) fn labelled(
-        &self,
-        frame: Frame,
-        head: &mut Head,
-        mac: u64,
-        vlan: Option<VlanId>,
-        seat: &mut Job<'a>,
-    ) -> Option<()> {
+    pub fn labelled(view: &View<'a>, head: &Head, mac: u64, vlan: Option<VlanId>) -> Option<Self> {
         let mut at = HEADER_LEN;
         if let Some(vlan) = vlan {
             require(tag_at(head, ADDRESSES_LEN)? & VlanId::MASK == vlan.get())?;
             at += TAG_LEN;
         }
-        require(
-            address_at(head, 0) == mac && array_at(head, at - 2)? == ethernet::MPLS.to_be_bytes(),
-        )?;
+        require(address_at(head, 0) == mac)?;
+        require(array_at(head, at - 2)? == ethernet::MPLS.to_be_bytes())?;
         let top = StackEntry::at(head, at)?;
         at += StackEntry::LEN;
-        let bound = self.labels.get(top.label());
-        require(top.ttl() > 1 && bound.branches.is_empty())?;
-        if let Local::Enter(entry) = &bound.local {
-            let at = payload_start(head, at, top, entry, entry.control_word)?;
-            self.enter(frame, head, at, entry, seat)?;
-        } else if let Local::Context { root, control_word } = bound.local {
-            require(!top.is_bottom())?;
-            let inner = StackEntry::at(head, at)?;
-            let Ingress { entry, meter } = self.tables.context(root, inner.label())?;
-            let control_word = control_word | entry.control_word;
-            let at = payload_start(head, at + StackEntry::LEN, inner, entry, control_word)?;
-            self.enter(frame, head, at, entry, seat)?;
-            self.meters.count(*meter, frame.len);
-        } else {
-            return None;
+        let LabelEntry { meter, ref branches, ref local, .. } = *view.labels.get(top.label());
+        require(top.ttl() > 1 && branches.is_empty())?;
+        match *local {
+            Local::Enter(ref entry) => {
+                let at = payload_start(head, at, top, entry, entry.control_word)?;
+                Some(Self { entry, at, meter, context_meter: None })
+            }
+            Local::Context { root, control_word } if !top.is_bottom() => {
+                let inner = StackEntry::at(head, at)?;
+                let ingress @ Ingress { entry, .. } = view.tables.context(root, inner.label())?;
+                let control_word = control_word | entry.control_word;
+                let at = payload_start(head, at + StackEntry::LEN, inner, entry, control_word)?;
+                Some(Self { entry, at, meter, context_meter: Some(ingress.meter) })
+            }
+            _ => None,
         }
-        self.meters.count(bound.meter, frame.len);
-        Some(())
     }
 
-    /// The customer's frame starts at `at`.
     #[inline(always)]
-    fn enter(
+    pub fn meters(self) -> impl Iterator<Item = MeterId> {
+        std::iter::once(self.meter).chain(self.context_meter)
+    }
+}
+
+impl<'a> View<'a> {
+    /// Takes off the service's tag, and fills in `seat` for the second stage.
+    #[inline(always)]
+    pub(super) fn enter(
         &self,
         frame: Frame,
         head: &mut Head,
-        at: usize,
-        entry: &Entry,
+        Route { entry, at, .. }: Route<'a>,
         seat: &mut Job<'a>,
     ) -> Option<()> {
+        let at = at % Route::LONGEST;
         require(frame.len as usize >= at + HEADER_LEN + TAG_LEN)?;
         seat.frame = pull(frame, at);
         (seat.tci, seat.leaf, seat.vsi_id) = (0, entry.leaf, entry.vsi);
@@ -117,7 +113,7 @@ impl<'a> View<'a> {
 
     /// The one member that a frame from a known source goes to.
     #[inline(always)]
-    fn sole_receiver(&self, job: &Job<'a>, second: u16) -> Option<&'a MemberEntry> {
+    pub(super) fn sole_receiver(&self, job: &Job<'a>, second: u16) -> Option<&'a MemberEntry> {
         let (from, vsi) = (job.from, job.vsi);
         require(job.frame.len <= u32::from(vsi.policy.mtu) + HEADER_LEN as u32)?;
         // Learning has checked that this member is in this VSI.
@@ -144,14 +140,14 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         &mut self,
         frames: &[Frame],
         seats: &mut [Job<'a>],
-        classify: impl Fn(&View<'a>, Frame, &mut Head, &mut Job<'a>) -> Option<()>,
+        route: impl Fn(&View<'a>, &Head) -> Option<Route<'a>>,
     ) -> usize {
         let (view, bytes) = (&self.view, self.pool.bytes_mut());
         for (done, (frame, seat)) in frames.iter().zip(&mut seats[..frames.len()]).enumerate() {
             let Some(head) = window(bytes, frame.at as usize) else { return done };
-            if classify(view, *frame, head, seat).is_none() {
-                return done;
-            }
+            let Some(route) = route(view, head) else { return done };
+            let Some(()) = view.enter(*frame, head, route, seat) else { return done };
+            route.meters().for_each(|meter| view.meters.count(meter, frame.len));
         }
         frames.len()
     }
@@ -190,7 +186,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
 }
 
 #[inline(always)]
-fn require(holds: bool) -> Option<()> {
+pub(super) fn require(holds: bool) -> Option<()> {
     holds.then_some(())
 }
 
@@ -209,7 +205,7 @@ fn payload_start(
 }
 
 #[inline(always)]
-fn window<const N: usize>(bytes: &mut [u8], at: usize) -> Option<&mut [u8; N]> {
+pub(super) fn window<const N: usize>(bytes: &mut [u8], at: usize) -> Option<&mut [u8; N]> {
     bytes.get_mut(at..at + N)?.try_into().ok()
 }
 

@@ -13,10 +13,11 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use softpe_channel::{Id, MemberId, VsiId};
-use softpe_ports::{Pages, prefetch};
+use softpe_ports::{Pages, prefetch, prefetch_at};
 use softpe_wire::Mac;
 
-use self::bucket::{Bucket, Slot, WAYS, Way};
+pub use self::bucket::Slot;
+use self::bucket::{Bucket, WAYS, Way};
 
 /// The table is at most half full, so this many full buckets in a row do not happen by chance.
 const MAX_PROBES: usize = 32;
@@ -137,6 +138,14 @@ impl<'a> Lookup<'a> {
     fn bucket(self, probe: Probe<'_>) -> Bucket<'a> {
         let offset = std::ptr::from_ref(probe.home).addr() - self.ways.as_ptr().addr();
         Bucket(&self.ways.as_chunks().0[offset / size_of::<[Way; WAYS]>()])
+    }
+
+    /// Says whether a key that is not at home may be further on, and asks for the next bucket.
+    #[inline(always)]
+    pub fn prefetch_beyond_home(self, probe: Probe<'_>) -> bool {
+        let home = self.bucket(probe);
+        prefetch_at(home.0, WAYS);
+        home.overflow().load(Relaxed) != 0
     }
 
     /// Finds all but the few keys that their home bucket had no room for.
