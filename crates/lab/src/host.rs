@@ -102,7 +102,15 @@ impl Host {
             thread::scope(|scope| {
                 let sent = &sent;
                 scope.spawn(move || sender.write_all(sent));
-                receiver.read_to_end(&mut received)
+                // A trickle would keep `read_to_end` going for ever.
+                let (deadline, mut piece) = (Instant::now() + PATIENCE, vec![0; 1 << 16]);
+                while Instant::now() < deadline
+                    && let len @ 1.. = receiver.read(&mut piece)?
+                {
+                    received.extend_from_slice(&piece[..len]);
+                }
+                drop(receiver);
+                anyhow::Ok(())
             })?;
             ensure!(received.len() == len, "{} of {len} bytes arrived", received.len());
             ensure!(received == sent, "the bytes that arrived are not those that were sent");

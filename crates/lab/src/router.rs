@@ -111,6 +111,8 @@ impl Router {
             text += &format!("core = [{cores}]\n");
         }
         text.extend(body.lines().map(|line| format!("{}\n", line.trim())));
+        // Truncating a file makes ext4 wait for the disk, which on a busy machine takes long.
+        let _ = fs::remove_file(self.config_path());
         Ok(fs::write(self.config_path(), text)?)
     }
 
