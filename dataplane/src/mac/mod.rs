@@ -154,12 +154,16 @@ impl<'a> Lookup<'a> {
         match probe.home.holding(probe.key) {
             Some(slot) => Some(slot),
             None => {
-                std::hint::cold_path();
+                unlikely();
                 self.bucket(probe).find(probe.key)
             }
         }
     }
 }
+
+/// Keeps the branch that calls it out of the straight path.
+#[cold]
+fn unlikely() {}
 
 pub struct MacTable {
     ways: Pages<Way>,
