@@ -67,6 +67,8 @@ pub enum DropReason {
     NextHopDown,
     /// the control word starts with neither 0 nor 1: the peer may be sending none
     BadControlWord,
+    /// the control word marks a fragment
+    Fragment,
     /// a message on the pseudowire's associated channel
     AssociatedChannel,
     /// a tagged pseudowire or tree brought a frame without a tag

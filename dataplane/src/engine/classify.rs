@@ -243,6 +243,7 @@ fn pseudowire_payload(
     let (word, rest) = rest.split_first_chunk().ok_or(DropReason::Truncated)?;
     match control_word::payload(*word) {
         control_word::Payload::Frame => Ok(rest),
+        control_word::Payload::Fragment => Err(DropReason::Fragment),
         control_word::Payload::Channel => Err(DropReason::AssociatedChannel),
         control_word::Payload::Invalid => Err(DropReason::BadControlWord),
     }

@@ -36,7 +36,7 @@ const CASES: &str = "\
     a frame that just fits its port; a frame longer than a buffer; reconfigured;
     a damaged frame forwarded; truncated; no-circuit; not-for-us; upstream-top-label;
     reserved-label; unknown-label; unknown-context-label; bad-label-stack; ttl-expired; not-ip;
-    next-hop-down; bad-control-word; associated-channel; missing-tag; not-e-tree-vlan;
+    next-hop-down; bad-control-word; fragment; associated-channel; missing-tag; not-e-tree-vlan;
     bad-source; l2-control; service-mtu; egress-mtu; same-segment; split-horizon; leaf-to-leaf;
     member-down; no-receiver";
 

@@ -116,8 +116,9 @@ pub fn control_word<'a>(bytes: &'a [u8], frame: &mut Frame) -> Inner<'a> {
         Announced::Channel => {
             frame.layer("associated-channel", json!({ "channel_type": format!("{number:#06x}") }));
         }
-        Announced::Frame => {
-            frame.layer("control-word", json!({ "sequence": number }));
+        Announced::Frame | Announced::Fragment => {
+            let fragment = announced == Announced::Fragment;
+            frame.layer("control-word", json!({ "sequence": number, "fragment": fragment }));
         }
     }
     Ok(Some((if announced == Announced::Frame { Layer::ETHERNET } else { Layer::Data }, rest)))

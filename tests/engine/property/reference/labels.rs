@@ -15,9 +15,10 @@ fn after_control_word(present: bool, payload: &[u8]) -> Result<&[u8], DropReason
         return Ok(payload);
     }
     let (word, frame) = payload.split_first_chunk::<4>().ok_or(Truncated)?;
-    match word[0] >> 4 {
-        0 => Ok(frame),
-        1 => Err(AssociatedChannel),
+    match (word[0] >> 4, word[1] >> 6) {
+        (0, 0) => Ok(frame),
+        (0, _) => Err(Fragment),
+        (1, _) => Err(AssociatedChannel),
         _ => Err(BadControlWord),
     }
 }
