@@ -2,11 +2,14 @@
 //!
 //! This crate is internal to softpe: its interface may change in any release.
 
+pub mod bgp;
+mod bytes;
 pub mod checksum;
 pub mod control_word;
 pub mod ethernet;
 pub mod ip;
 pub mod ldp;
+mod macros;
 pub mod mpls;
 mod vlan;
 

@@ -1,53 +1,8 @@
 //! Code points. Each enum keeps the values that it has no name for.
 
-use std::{fmt, net::IpAddr};
+use std::net::IpAddr;
 
-use serde::{Serialize, Serializer};
-
-/// Defines an enum that displays as the RFC's words and serializes as those words in kebab case.
-macro_rules! code_points {
-    ($(#[$doc:meta])* $name:ident($raw:ty) { $($variant:ident = $code:literal $text:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub enum $name {
-            $($variant,)*
-            Other($raw),
-        }
-
-        impl From<$raw> for $name {
-            fn from(code: $raw) -> Self {
-                match code {
-                    $($code => Self::$variant,)*
-                    other => Self::Other(other),
-                }
-            }
-        }
-
-        impl $name {
-            pub const fn code(self) -> $raw {
-                match self {
-                    $(Self::$variant => $code,)*
-                    Self::Other(code) => code,
-                }
-            }
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                match self {
-                    $(Self::$variant => f.write_str($text),)*
-                    Self::Other(code) => write!(f, "{code:#0width$x}", width = 2 + 2 * size_of::<$raw>()),
-                }
-            }
-        }
-
-        impl Serialize for $name {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.serialize_str(&self.to_string().to_lowercase().replace([' ', '/'], "-"))
-            }
-        }
-    };
-}
+use crate::macros::code_points;
 
 code_points! {
     /// A message type, without the U bit (RFC 5036 section 3.7, RFC 5561 section 4).

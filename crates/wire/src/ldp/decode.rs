@@ -160,7 +160,7 @@ impl Tlvs {
             TlvType::ReturnedMessage => self.returned_message = value.rest().to_vec(),
             TlvType::ReturnedTlvs => {
                 // What comes back may be what was wrong, so it has a right to be malformed.
-                let mut list = Reader(value.rest());
+                let mut list = Reader::new(value.rest());
                 let tlvs = std::iter::from_fn(|| Tlv::read(&mut list).ok());
                 self.returned_tlvs = tlvs.map(Tlv::raw).collect();
             }

@@ -12,7 +12,7 @@ use super::{
     bytes::{Reader, Writer},
     pw,
 };
-use crate::OutOfRange;
+use crate::{OutOfRange, macros::serialize_as_text};
 
 /// One element of a FEC TLV.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
@@ -153,7 +153,7 @@ impl Prefix {
         let mut padded = [0; 32];
         let octets = value.take(length.div_ceil(8).into())?.0;
         padded[..octets.len()].copy_from_slice(octets);
-        Self::new(Reader(&padded).address(family)?, length)
+        Self::new(Reader::new(&padded).address(family)?, length)
             .map_err(|_| Error::malformed("a prefix is longer than an address"))
     }
 
@@ -173,11 +173,7 @@ impl fmt::Display for Prefix {
     }
 }
 
-impl Serialize for Prefix {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
+serialize_as_text!(Prefix);
 
 /// Every FEC of one type (RFC 5918, RFC 6388 section 9, RFC 8338 section 3.3).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -255,14 +251,14 @@ pub struct P2mpFec {
 
 impl P2mpFec {
     /// Reads the element from behind its type.
-    pub(super) fn read(value: &mut Reader) -> Result<Self, Error> {
+    pub(crate) fn read(value: &mut Reader) -> Result<Self, Error> {
         let (family, root) = (value.family()?, value.sized8()?);
         let root = root.whole(|root| root.address(family));
         let root = root.map_err(|_| unknown("the root's length does not suit its family"))?;
         Ok(Self { root, opaque: value.sized16()?.0.into() })
     }
 
-    pub(super) fn write<'w, 'a>(&self, out: &'w mut Writer<'a>) -> &'w mut Writer<'a> {
+    pub(crate) fn write<'w, 'a>(&self, out: &'w mut Writer<'a>) -> &'w mut Writer<'a> {
         out.u16(Family::of(self.root).code()).sized8(|out| out.address(self.root));
         out.sized16(|out| match &self.opaque {
             Opaque::GenericLspId(id) => out.u8(Opaque::GENERIC_LSP_ID).u16(4).u32(*id),

@@ -67,8 +67,8 @@ pub struct ETree {
 }
 
 impl ETree {
-    const P_BIT: u16 = 0x0002;
-    const V_BIT: u16 = 0x0001;
+    pub(crate) const P_BIT: u16 = 0x0002;
+    pub(crate) const V_BIT: u16 = 0x0001;
 
     fn read(value: &mut Reader) -> Result<Self, Error> {
         // To pass the sub-TLV over would make the peer's leaves roots, and to close the session

@@ -13,7 +13,7 @@ use super::{
     bytes::{Reader, Writer},
     decode,
 };
-use crate::u16_at;
+use crate::{macros::serialize_as_text, u16_at};
 
 /// The Version and PDU Length fields, which PDU Length does not count.
 const PREAMBLE_LEN: usize = 4;
@@ -50,11 +50,7 @@ impl fmt::Display for LdpId {
     }
 }
 
-impl Serialize for LdpId {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
+serialize_as_text!(LdpId);
 
 /// The longest PDU of a session, at least 256. It is the `min` of both sides' proposals.
 ///
@@ -139,7 +135,9 @@ impl Pdu {
             }
             Some(len) => PREAMBLE_LEN + usize::from(len),
         };
-        let Some(mut body) = stream.get(PREAMBLE_LEN..len).map(Reader) else { return Ok(None) };
+        let Some(mut body) = stream.get(PREAMBLE_LEN..len).map(Reader::new) else {
+            return Ok(None);
+        };
         let mut pdu = Self { sender: LdpId::read(&mut body)?, messages: Vec::new() };
         while !body.is_empty() {
             let message = decode::message(&mut body);
@@ -238,7 +236,8 @@ impl PduWriter {
         // A Status TLV cannot refer to ID 0.
         let id = MessageId(self.last_id.checked_add(1).unwrap_or(1));
         let (start, max) = (self.buffer.len(), usize::from(self.max.get()));
-        Writer::append(&mut self.buffer, |out| _ = out.message(id, message))?;
+        Writer::append(&mut self.buffer, |out| _ = out.message(id, message))
+            .map_err(|_| TooLong)?;
         if HEADER_LEN + self.buffer.len() - start > max {
             self.buffer.truncate(start);
             return Err(TooLong);

@@ -52,7 +52,7 @@ pub(super) fn read<'a>(
             }
             FecType::P2mpPw => {
                 let tunnel = PmsiTunnel::read(info)?;
-                nested.push(Reader(info.rest()));
+                nested.push(Reader::new(info.rest()));
                 Fec::P2mpPw(P2mpPwFec { control_word, pw_type, agi, saii, tunnel })
             }
             _ => Fec::P2pPw(P2pPwFec { control_word, pw_type, agi, saii }),
