@@ -95,18 +95,6 @@ fn a_hex_line_can_be_said_to_start_elsewhere() {
     }
 }
 
-fn mutate(random: &mut fastrand::Rng, original: &[u8]) -> Vec<u8> {
-    let mut bytes = original.to_vec();
-    for _ in 0..random.usize(1..4) {
-        let at = random.usize(..bytes.len());
-        bytes[at] = [0, 0xff, bytes[at] ^ 1 << random.u8(..8), random.u8(..)][random.usize(..4)];
-    }
-    if random.u8(..4) == 0 {
-        bytes.truncate(random.usize(..bytes.len()));
-    }
-    bytes
-}
-
 #[test]
 fn mutated_frames_never_panic_and_are_all_printed() {
     let mut random = fastrand::Rng::with_seed(5036);

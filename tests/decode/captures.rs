@@ -1,28 +1,40 @@
 //! Other vendors' captures.
 
 use std::fs;
-use std::path::Path;
+use std::path::PathBuf;
 
 use serde_json::Value;
+use softpe_wire::ldp::PORT;
 
-use crate::support::{captures, decode, items, pcap, session};
+use crate::support::{captures, decode, items, pcap, session_between};
 use crate::{fields, tshark};
 
-/// A capture as tshark can read it: the lines of a hex file become the segments of a session.
-fn for_tshark(path: &Path, contents: &[u8]) -> Vec<u8> {
-    if path.extension().is_some_and(|extension| extension == "hex") {
-        let lines = str::from_utf8(contents).unwrap().lines();
-        return pcap(session(lines.map(|line| hex::decode(line).unwrap())));
-    }
-    contents.to_vec()
+/// A path and its contents.
+type File = (PathBuf, Vec<u8>);
+
+/// Each file of these folders, with what tshark reads in it. For tshark, the
+/// lines of a hex file become the segments of a session to `port`.
+pub fn with_tshark(folders: &[&str], port: u16) -> Option<Vec<(File, Vec<tshark::Frame>)>> {
+    let files = captures(folders)?;
+    let contents: Vec<_> = files.iter().map(|path| fs::read(path).unwrap()).collect();
+    let capture = |((path, contents), from): ((&PathBuf, &Vec<u8>), u16)| {
+        if path.extension().is_some_and(|extension| extension == "hex") {
+            return pcap(session_between((from, port), hex_lines(contents)));
+        }
+        contents.clone()
+    };
+    let readable: Vec<_> = files.iter().zip(&contents).zip(40000..).map(capture).collect();
+    Some(files.into_iter().zip(contents).zip(tshark::read_each(&readable)?).collect())
+}
+
+pub fn hex_lines(contents: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    str::from_utf8(contents).unwrap().lines().map(|line| hex::decode(line).unwrap())
 }
 
 #[test]
 fn every_ldp_message_has_the_fields_that_tshark_shows() {
-    let Some(files) = captures(&["ldp", "pw"]) else { return };
-    for path in files {
-        let contents = fs::read(&path).unwrap();
-        let Some(theirs) = tshark::read(&for_tshark(&path, &contents)) else { return };
+    let Some(files) = with_tshark(&["ldp", "pw"], PORT) else { return };
+    for ((path, contents), theirs) in files {
         let count =
             fields::compare(&path.to_string_lossy(), &decode(&contents, &[]).clean(), &theirs);
         assert!(count > 0 || !path.parent().unwrap().ends_with("ldp"), "no LDP in {path:?}");
@@ -31,10 +43,8 @@ fn every_ldp_message_has_the_fields_that_tshark_shows() {
 
 #[test]
 fn tags_labels_and_addresses_are_those_that_tshark_shows() {
-    let Some(files) = captures(&["mpls", "pw", "lsp-ping", "vlan"]) else { return };
-    for path in files {
-        let contents = fs::read(&path).unwrap();
-        let Some(theirs) = tshark::read(&contents) else { return };
+    let Some(files) = with_tshark(&["mpls", "pw", "lsp-ping", "vlan"], PORT) else { return };
+    for ((path, contents), theirs) in files {
         let ours = decode(&contents, &[]).clean().frames();
         assert_eq!(ours.len(), theirs.len(), "{path:?}");
         for (ours, mut theirs) in ours.iter().zip(theirs) {
@@ -74,10 +84,9 @@ fn values(frame: &Value, protocol: &str, key: &str) -> Vec<String> {
 
 #[test]
 fn every_other_protocol_is_named_and_is_no_error() {
-    let folders = ["bgp-vpls", "igmp", "lldp", "mld", "pim", "rsvp", "stp"];
-    for folder in folders {
-        let Some(files) = captures(&[folder]) else { return };
-        let protocol = folder.split('-').next().unwrap();
+    let folders = ["igmp", "lldp", "mld", "pim", "rsvp", "stp"];
+    for protocol in folders {
+        let Some(files) = captures(&[protocol]) else { return };
         for path in files {
             let frames = decode(&fs::read(&path).unwrap(), &[]).clean().frames();
             let mut layers = frames.iter().flat_map(|frame| items(&frame["layers"]));

@@ -250,11 +250,8 @@ fn tshark_reads_every_kind_of_message_as_it_was_meant() {
         let (kind, fields) = (message.kind(), frame.ldp_messages().remove(0));
         faults
             .extend(frame.complaints().iter().map(|text| format!("{kind}: {text} in {fields:?}")));
-        for (name, values) in expected.split_whitespace().filter_map(|pair| pair.split_once('=')) {
-            if fields.get(name) != Some(&values.split(',').map(tshark::decimal).collect()) {
-                faults.push(format!("{kind}: no {name}={values} in {fields:?}"));
-            }
-        }
+        let lacking = tshark::lacking(&fields, expected);
+        faults.extend(lacking.iter().map(|pair| format!("{kind}: no {pair} in {fields:?}")));
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 

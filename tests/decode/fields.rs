@@ -3,7 +3,8 @@
 use serde_json::Value;
 
 use crate::support::{Decoded, items};
-use crate::tshark::{self, Fields, decimal};
+use crate::translation::{Translation, code};
+use crate::tshark::{self, Fields};
 
 /// What tshark shows and we do not: framing, reserved bits and remarks. All else has to agree.
 const FRAMING: &str = "
@@ -34,7 +35,7 @@ pub fn compare(name: &str, ours: &Decoded, theirs: &[tshark::Frame]) -> usize {
             // tshark has no more than the type of these to compare.
             let ignored = items(&message["ignored_tlvs"]).iter().map(|tlv| &tlv["type"]);
             for kind in ignored.chain(items(&message["capabilities"])) {
-                assert!(theirs["type"].contains(&code(kind)), "TLV {kind} in {place}");
+                assert!(theirs["type"].contains(&code(CODES, kind)), "TLV {kind} in {place}");
             }
             theirs.retain(|name, _| {
                 !FRAMING.split_whitespace().any(|framing| framing == name)
@@ -47,60 +48,9 @@ pub fn compare(name: &str, ours: &Decoded, theirs: &[tshark::Frame]) -> usize {
     count
 }
 
-fn code(word: &Value) -> String {
-    let word = word.as_str().unwrap();
-    let mut codes = CODES.split_whitespace().filter_map(|pair| pair.split_once('='));
-    decimal(codes.find(|(name, _)| *name == word).map_or(word, |(_, code)| code))
-}
-
-#[derive(Default)]
-struct Translation(Fields);
-
-impl Translation {
-    fn put(&mut self, name: &str, value: impl ToString) {
-        self.0.entry(name.into()).or_default().push(value.to_string());
-    }
-
-    /// Copies fields of `object`, given as `ours=tshark's`, where it has them.
-    fn copy(&mut self, object: &Value, pairs: &str) {
-        for (ours, name) in pairs.split_whitespace().filter_map(|pair| pair.split_once('=')) {
-            let value = &object[ours];
-            for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
-                match value {
-                    Value::Null => {}
-                    Value::Bool(flag) => self.put(name, u8::from(*flag)),
-                    Value::String(_) => self.put(name, code(value)),
-                    _ => self.put(name, value),
-                }
-            }
-        }
-    }
-
-    /// Puts the two halves of a text such as `198.51.100.1:0`.
-    fn split(&mut self, text: &Value, separator: char, names: [&str; 2]) {
-        if let Some((first, second)) = text.as_str().and_then(|text| text.split_once(separator)) {
-            self.put(names[0], first);
-            self.put(names[1], second);
-        }
-    }
-
-    fn family(&mut self, name: &str, address: &Value) {
-        if let Some(address) = address.as_str() {
-            self.put(name, if address.contains(':') { 2 } else { 1 });
-        }
-    }
-
-    fn bits(&mut self, value: &Value, prefix: &str, lowest_first: &str) {
-        let Some(value) = value.as_u64() else { return };
-        for (bit, name) in lowest_first.split_whitespace().enumerate() {
-            self.put(&format!("{prefix}{name}"), value >> bit & 1);
-        }
-    }
-}
-
 /// Our message in tshark's terms.
 fn translate(pdu: &Value, message: &Value) -> Fields {
-    let mut out = Translation::default();
+    let mut out = Translation::new(CODES);
     out.split(&pdu["sender"], ':', ["hdr.ldpid.lsr", "hdr.ldpid.lsid"]);
     out.split(&message["receiver"], ':', ["sess.rxlsr", "sess.rxls"]);
     out.family("addrl.addr_family", &message["addresses"][0]);
@@ -135,5 +85,5 @@ fn translate(pdu: &Value, message: &Value) -> Fields {
         out.bits(&vccv["cc_types"], "fec.vc.intparam.vccv.cctype_", "cw mplsra ttl1");
         out.bits(&vccv["cv_types"], "fec.vc.intparam.vccv.cvtype_", "icmpping lspping bfd1");
     }
-    out.0
+    out.fields
 }

@@ -1,6 +1,7 @@
-//! `softpe decode` and the LDP codec, through the real binary and against tshark.
+//! `softpe decode` and the LDP and BGP codecs, through the real binary and against tshark.
 
 mod bad_files;
+mod bgp;
 mod captures;
 mod encoded;
 mod fields;
@@ -8,4 +9,5 @@ mod labels;
 mod links;
 mod streams;
 mod support;
+mod translation;
 mod tshark;

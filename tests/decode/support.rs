@@ -138,10 +138,14 @@ pub fn pdus(messages: &[Message]) -> Vec<u8> {
     writer.take()
 }
 
-/// A frame of the session from `port`.
+/// A frame of the LDP session from `port`.
 pub fn segment_from(port: u16, sequence: u32, syn: bool, payload: &[u8]) -> Vec<u8> {
+    segment_between((port, PORT), sequence, syn, payload)
+}
+
+fn segment_between((from, to): (u16, u16), sequence: u32, syn: bool, payload: &[u8]) -> Vec<u8> {
     let tcp =
-        PacketBuilder::ethernet2(MAC1, MAC2).ipv4(PE1, PE2, 255).tcp(port, PORT, sequence, 65535);
+        PacketBuilder::ethernet2(MAC1, MAC2).ipv4(PE1, PE2, 255).tcp(from, to, sequence, 65535);
     let mut frame = Vec::new();
     if syn { tcp.syn() } else { tcp.ack(1) }.write(&mut frame, payload).unwrap();
     frame
@@ -151,11 +155,19 @@ pub fn segment(sequence: u32, payload: &[u8]) -> Vec<u8> {
     segment_from(40000, sequence, false, payload)
 }
 
-/// One frame for each payload, in sequence.
+/// One frame of an LDP session for each payload, in sequence.
 pub fn session(payloads: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<Vec<u8>> {
+    session_between((40000, PORT), payloads)
+}
+
+pub fn session_between(
+    ports: (u16, u16),
+    payloads: impl IntoIterator<Item: AsRef<[u8]>>,
+) -> Vec<Vec<u8>> {
     let mut sequence = 1;
     let frame = |payload: &[u8], sequence: &mut u32| {
-        segment(std::mem::replace(sequence, *sequence + payload.len() as u32), payload)
+        let sequence = std::mem::replace(sequence, *sequence + payload.len() as u32);
+        segment_between(ports, sequence, false, payload)
     };
     payloads.into_iter().map(|payload| frame(payload.as_ref(), &mut sequence)).collect()
 }
@@ -169,4 +181,16 @@ pub fn datagram(payload: &[u8]) -> Vec<u8> {
 
 pub fn hello() -> Vec<u8> {
     datagram(&pdus(&[Message::Hello(Hello::default())]))
+}
+
+pub fn mutate(random: &mut fastrand::Rng, original: &[u8]) -> Vec<u8> {
+    let mut bytes = original.to_vec();
+    for _ in 0..random.usize(1..4) {
+        let at = random.usize(..bytes.len());
+        bytes[at] = [0, 0xff, bytes[at] ^ 1 << random.u8(..8), random.u8(..)][random.usize(..4)];
+    }
+    if random.u8(..4) == 0 {
+        bytes.truncate(random.usize(..bytes.len()));
+    }
+    bytes
 }

@@ -7,6 +7,10 @@ use serde_json::{Map, Value, json};
 
 use crate::output::printable;
 
+/// The fields of a message that are printed below it, a line for each object.
+const PARTS: [&str; 6] =
+    ["attributes", "announced", "withdrawn", "treated_as_withdrawn", "skipped", "opaque"];
+
 #[derive(Default, Serialize)]
 pub struct Frame {
     /// From 1. In a hex file, the line.
@@ -76,9 +80,16 @@ impl Display for Frame {
             write!(f, " at {hour:02}:{minute:02}:{second:02}.{micros:06} UTC")?;
         }
         for layer in &self.layers {
-            write!(f, "\n  {}", words(layer))?;
+            write!(f, "\n  {}", words_without(layer, &["messages"]))?;
             for message in layer["messages"].as_array().into_iter().flatten() {
-                write!(f, "\n    {}", words(message))?;
+                write!(f, "\n    {}", words_without(message, &PARTS))?;
+                for key in PARTS {
+                    let part = &message[key];
+                    let items = part.as_array().map_or(std::slice::from_ref(part), Vec::as_slice);
+                    for line in items.iter().map(words).filter(|line| !line.is_empty()) {
+                        write!(f, "\n      {key} {line}")?;
+                    }
+                }
             }
         }
         self.notes.iter().try_for_each(|note| write!(f, "\n  note: {}", printable(note)))
@@ -87,6 +98,10 @@ impl Display for Frame {
 
 /// An object's fields on one line. What is absent, empty or false is left out.
 fn words(object: &Value) -> String {
+    words_without(object, &[])
+}
+
+fn words_without(object: &Value, omit: &[&str]) -> String {
     let word = |(key, value): (&String, &Value)| {
         let text = text(value)?;
         let is_name = matches!(key.as_str(), "protocol" | "type") || object["type"] == **key;
@@ -96,7 +111,8 @@ fn words(object: &Value) -> String {
             _ => format!("{key}={text}"),
         })
     };
-    let fields = object.as_object().into_iter().flatten().filter(|(key, _)| *key != "messages");
+    let fields =
+        object.as_object().into_iter().flatten().filter(|(key, _)| !omit.contains(&key.as_str()));
     fields.filter_map(word).collect::<Vec<_>>().join(" ")
 }
 

@@ -1,5 +1,6 @@
 //! `softpe decode`.
 
+mod bgp;
 mod frame;
 mod input;
 mod ip;

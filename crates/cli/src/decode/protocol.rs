@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::{Frame, Layer, ldp};
+use super::{Frame, Layer, bgp, ldp};
 use Carrier::{EtherType, Ip, Mld, Tcp, Udp};
 
 pub static ALL: &[Protocol] = &[
     Protocol { name: "ldp", carriers: &[Udp(ldp::PORT), Tcp(ldp::PORT)], codec: Some(&ldp::Ldp) },
-    named("bgp", &[Tcp(BGP_PORT)]),
+    Protocol { name: "bgp", carriers: &[Tcp(bgp::PORT)], codec: Some(&bgp::Bgp) },
     named("rsvp", &[Ip(46)]),
     named("igmp", &[Ip(2)]),
     named("mld", &[Mld]),
@@ -27,8 +27,6 @@ pub static ALL: &[Protocol] = &[
     named("slow-protocols", &[EtherType(0x8809)]),
     named("ssh", &[Tcp(22)]),
 ];
-
-const BGP_PORT: u16 = 179;
 
 /// Where a protocol is found.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,7 +70,7 @@ pub fn on(carrier: Carrier) -> Option<&'static Protocol> {
 pub fn sniff(line: &[u8]) -> Option<Layer> {
     let port = match line {
         [0, 1, ..] => ldp::PORT,
-        _ if line.starts_with(&[0xff; 16]) => BGP_PORT,
+        _ if line.starts_with(&bgp::MARKER) => bgp::PORT,
         _ => return None,
     };
     on(Tcp(port)).map(Layer::Messages)
