@@ -87,6 +87,12 @@ fn cases() -> Vec<Case> {
         }
     }
     let ([small, medium, large], cost) = (SIZES.map(Lan::of), Kind::Cost { target: None });
+    for lan in [small, large] {
+        add("encap-mixed", |lan| lan.mixed(plan::ACCESS), lan, cost);
+    }
+    for lan in [small, large] {
+        add("decap-mixed", |lan| lan.mixed(plan::CORE), lan, cost);
+    }
     add("selective", Lan::selective, small, cost);
     add("e-tree", Lan::e_tree, small, cost);
     add("swap", |lan| lan.transit(1), Lan::of(0), cost);

@@ -153,6 +153,34 @@ impl Lan {
         self.scenario(Self { decoy: false, ..self }.plan(8, None).0, ACCESS, vec![copies], draw)
     }
 
+    /// The work of `encap` or `decap` with the remote stations behind eight pseudowires, so that
+    /// frames in a row seldom share their labels or their receiver.
+    pub fn mixed(self, port: usize) -> Scenario {
+        const PEERS: usize = 8;
+        let peer = |number: u64| (number / 2) as usize % PEERS;
+        let draw: Draw = Box::new(move |random, _, frame| {
+            let number = random.u64(..self.stations) | 1;
+            let mut macs = [station(number), local(random, self.stations)];
+            if port == CORE {
+                arriving(frame, &[PW[1] + peer(number)], true);
+                macs.reverse();
+            }
+            customer(frame, macs, HOSTS, self.len);
+            Fate { copies: if port == CORE { PEERS } else { peer(number) }, tag: None }
+        });
+        let teach: Teach = Box::new(move |number, frame| {
+            let is_local = number % 2 == 0;
+            if !is_local {
+                arriving(frame, &[PW[1] + peer(number)], true);
+            }
+            announce(frame, number, None);
+            if is_local { ACCESS } else { CORE }
+        });
+        let copies = (0..PEERS).map(|peer| vec![to_core(&PW.map(|label| label + peer), true)]);
+        let copies = copies.chain([to_access(22)]).collect();
+        Scenario { teach, ..self.scenario(self.plan(PEERS, None).0, port, copies, draw) }
+    }
+
     /// From a leaf to a root behind a tagged pseudowire.
     pub fn e_tree(self) -> Scenario {
         let (plan, _) =
