@@ -4,4 +4,5 @@ mod ldp_bad_input;
 mod ldp_labels;
 mod ldp_sessions;
 mod ldp_transport;
+mod mldp;
 mod support;

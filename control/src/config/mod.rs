@@ -16,6 +16,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod tunnel;
 mod value;
 
 use std::fmt;
@@ -32,6 +33,7 @@ use self::report::Report;
 pub use self::signalling::{LabelRange, Ldp, LdpNeighbor, Signalling};
 use self::source::Source;
 use self::table::Table;
+pub use self::tunnel::SignalledTree;
 use crate::model::binding::{Binding, Name};
 
 pub const DEFAULT_SOCKET: &str = "/run/softpe/softpe.sock";

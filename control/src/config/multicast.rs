@@ -65,7 +65,13 @@ impl Reader<'_> {
             self.report.error(tree.span, cause, cure);
             return None;
         }
+        if let Course::Signalled = self.find_tree(&tree)?.value {
+            let cause = format!("this service signals no label for tree `{}`", tree.value);
+            self.report.error(tree.span, cause, "name a tree with `branches`");
+            return None;
+        }
         self.claim_tree(service, &tree, label.is_some());
+        label.inspect(|&label| self.check_outside_label_range("label", label));
         if let Some(At { value: label, span }) = label
             && let Some(first) = self.tree_use.sent.claim(label, service.index, span)
             && first.value != service.index
@@ -156,7 +162,14 @@ impl Reader<'_> {
         self.claim_tree(service, &tree, label.is_some());
         label.inspect(|&label| self.claim_context_label(service, sender, label, peer_vlans));
         let (vpls, (tree, label)) = (service.name.clone(), carrier);
-        self.bindings.push(Binding::Receive(TreeReceive { vpls, tree, label, sender, peer_vlans }));
+        self.bindings.push(Binding::Receive(TreeReceive {
+            vpls,
+            tree,
+            label,
+            sender,
+            peer_vlans,
+            control_word: false,
+        }));
         Some(())
     }
 
@@ -171,7 +184,7 @@ impl Reader<'_> {
                 let cure = "add `root` to the tree: the `router-id` of the PE where it starts";
                 self.report.conflict(found.span, tree.span, cause, cure);
             }
-            Course::StartsHere => {
+            Course::StartsHere | Course::Signalled => {
                 let cause = format!("cannot receive from tree `{name}`, which starts here");
                 let cure = "name a tree with `in-label` and `root`, or move this entry to `send`";
                 self.report.error(tree.span, cause, cure);

@@ -131,7 +131,7 @@ impl Reader<'_> {
 
     /// Takes a label of the per-platform label space.
     pub fn claim_in_label(&mut self, label: At<Label>) {
-        self.check_outside_label_range(label);
+        self.check_outside_label_range("in-label", label);
         if let Some(first) = self.in_labels.repeat(label.value, label.span) {
             let cause = format!("in-label {} is used twice", label.value);
             let cure = "give every pseudowire, transit and tree an `in-label` of its own";

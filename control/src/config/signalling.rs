@@ -10,8 +10,9 @@ use softpe_wire::Label;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
-use super::value;
+use super::{SignalledTree, value};
 use crate::model::Change;
+use crate::model::binding::Name;
 use crate::node::transport::Password;
 
 /// How long news that a label is gone may take to stop the last frame that has it.
@@ -22,6 +23,7 @@ const LABEL_DRAIN: Duration = Duration::from_secs(30);
 pub struct Signalling {
     pub label_range: LabelRange,
     pub ldp: Option<Ldp>,
+    pub trees: BTreeMap<Name, SignalledTree>,
 }
 
 /// The labels that protocols give out.
@@ -93,7 +95,11 @@ impl Signalling {
             Change::between(&"label-range", Some(&self.label_range), Some(&new.label_range));
         let ldp = Change::between(&"ldp", self.ldp.as_ref(), new.ldp.as_ref());
         let ldp = ldp.filter(|_| self.ldp_alone() != new.ldp_alone());
-        [range, ldp].into_iter().chain(peers).flatten().collect()
+        let gone = self.trees.keys().filter(|name| !new.trees.contains_key(*name));
+        let trees = gone.chain(new.trees.keys()).map(|name| {
+            Change::between(&format_args!("tree {name}"), self.trees.get(name), new.trees.get(name))
+        });
+        [range, ldp].into_iter().chain(peers).chain(trees).flatten().collect()
     }
 
     fn ldp_alone(&self) -> Option<Ldp> {
@@ -109,10 +115,10 @@ impl Reader<'_> {
     }
 
     /// Refuses a static label that a protocol might give out too.
-    pub fn check_outside_label_range(&self, At { value: label, span }: At<Label>) {
+    pub fn check_outside_label_range(&self, key: &str, At { value: label, span }: At<Label>) {
         let range @ LabelRange { first, last } = self.signalling.label_range;
         if self.signalling.is_on() && range.contains(label) {
-            let cause = format!("in-label {label} is in the range for signalled labels");
+            let cause = format!("{key} {label} is in the range for signalled labels");
             let cure = format!("give a label outside {first} to {last}, or set `label-range`");
             self.report.error(span, cause, cure);
         }

@@ -10,6 +10,7 @@ use super::report::{At, Claims};
 use super::table::Table;
 use super::value;
 use crate::model::binding::{Binding, Hop, Lsp, Name, Transit, Tree};
+use crate::node::tunnels::TunnelId;
 
 type BranchKey = (Name, IpAddr, Label);
 
@@ -22,13 +23,19 @@ pub struct Transport {
     trees: HashMap<Name, At<Option<Course>>>,
     /// Of the trees that start here.
     branches: Claims<BranchKey>,
+    /// Of the signalled trees.
+    pub numbers: Claims<u32>,
 }
 
 /// Where a tree comes from.
 #[derive(Clone, Copy)]
 pub enum Course {
     StartsHere,
-    Arrives { root: Option<Ipv4Addr> },
+    /// It starts here too.
+    Signalled,
+    Arrives {
+        root: Option<Ipv4Addr>,
+    },
 }
 
 impl Reader<'_> {
@@ -81,26 +88,24 @@ impl Reader<'_> {
 
     pub fn tree(&mut self, mut table: Table<'_>) -> Option<()> {
         let name = table.required("name", value::NAME);
+        if table.has("signal") {
+            return self.signalled_tree(name, table);
+        }
+        table.absent::<()>(&["signal"]);
         let root = table.optional("root", value::ROUTER);
         let in_label = table.optional("in-label", value::LABEL);
         let control_word = table.flag("control-word").is_some();
         let starts_here = !table.has("in-label");
         let branches = table.tables("branches");
         let leads_nowhere = starts_here && branches.is_empty();
-        let sound = table.finish(&["signal"]);
+        let sound = table.finish(&[]);
 
         let branches = self.branches(branches, starts_here && sound.is_some());
         in_label.inspect(|&label| self.claim_in_label(label));
         let course = sound.and_then(|()| self.course(root, starts_here));
-        let At { value: name, span } = name?;
-        if let Some(first) = self.transport.trees.get(&name) {
-            let cause = format!("two trees are named `{name}`");
-            self.report.conflict(first.span, span, cause, "rename one");
-            return None;
-        }
-        self.transport.trees.insert(name.clone(), At { value: course, span });
+        let At { value: name, span } = self.claim_tree_name(name?, course)?;
         let root = match course? {
-            Course::StartsHere => self.router_id.map(|own| own.value),
+            Course::StartsHere | Course::Signalled => self.router_id.map(|own| own.value),
             Course::Arrives { root } => root,
         };
         if leads_nowhere {
@@ -108,8 +113,25 @@ impl Reader<'_> {
             self.report.warn(span, cause, "add `branches` if it starts here, or else `in-label`");
         }
         let in_label = in_label.map(|label| label.value);
-        self.bindings.push(Binding::Tree(Tree { name, root, in_label, branches, control_word }));
+        let tree = Tree { name, root, in_label, branches, control_word, signalled: None };
+        self.bindings.push(Binding::Tree(tree));
         Some(())
+    }
+
+    pub fn claim_tree_name(&mut self, given: At<Name>, course: Option<Course>) -> Option<At<Name>> {
+        let (name, span) = (&given.value, given.span);
+        if let Some(first) = self.transport.trees.get(name) {
+            let cause = format!("two trees are named `{name}`");
+            self.report.conflict(first.span, span, cause, "rename one");
+            return None;
+        }
+        if name.starts_with(TunnelId::MLDP_PREFIX) {
+            let cause =
+                format!("names that begin `{}` are for others' trees", TunnelId::MLDP_PREFIX);
+            self.report.error(span, cause, "rename it");
+        }
+        self.transport.trees.insert(name.clone(), At { value: course, span });
+        Some(given)
     }
 
     fn course(&self, root: Option<At<Ipv4Addr>>, starts_here: bool) -> Option<Course> {

@@ -11,6 +11,7 @@ use super::peers::{News, Peers};
 use crate::config::Signalling;
 use crate::node::Context;
 use crate::node::host::HostChange;
+use crate::node::tunnels::TunnelId;
 
 /// As with a speaker, `handle_*` may only note what is stale, and leave the work to `advance`.
 pub(super) trait Application {
@@ -27,6 +28,8 @@ pub(super) trait Application {
     fn configure(&mut self, cx: &mut Context, peers: &mut Peers, signalling: &Signalling);
 
     fn handle_host(&mut self, cx: &mut Context, change: HostChange);
+
+    fn handle_tunnel(&mut self, _: &TunnelId) {}
 
     fn handle_session_up(&mut self, cx: &mut Context, peers: &mut Peers, peer: PeerId);
 

@@ -29,6 +29,7 @@ pub(super) enum Venue {
 pub(super) struct Greeting {
     pub venue: Venue,
     pub peer: PeerId,
+    pub source: Ipv4Addr,
     pub transport_address: Ipv4Addr,
     pub sequence: Option<u32>,
     hold_time: Duration,
@@ -161,7 +162,14 @@ impl Discovery {
         let hold_time =
             Duration::from_secs(self.hold_time(venue).unwrap_or(default).min(theirs).into());
         let sequence = hello.configuration_sequence;
-        Ok(Greeting { venue, peer: sender.lsr_id, transport_address, sequence, hold_time })
+        Ok(Greeting {
+            venue,
+            peer: sender.lsr_id,
+            source: datagram.source,
+            transport_address,
+            sequence,
+            hold_time,
+        })
     }
 
     /// Makes or keeps an adjacency. A new one is answered at once, so that no session waits.

@@ -5,6 +5,7 @@
 
 mod application;
 mod discovery;
+mod mldp;
 mod peers;
 mod prefix;
 mod session;
@@ -16,8 +17,10 @@ use std::time::Instant;
 use crate::config::Signalling;
 use crate::node::host::HostChange;
 use crate::node::transport::Event;
+use crate::node::tunnels::TunnelId;
 use crate::node::{Context, Speaker};
 use application::Application;
+use mldp::Mldp;
 use peers::Peers;
 use prefix::Prefixes;
 
@@ -33,11 +36,12 @@ pub(crate) struct Ldp {
 #[derive(Default)]
 struct Applications {
     prefixes: Prefixes,
+    mldp: Mldp,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 1] {
-        [&mut self.prefixes]
+    fn all(&mut self) -> [&mut dyn Application; 2] {
+        [&mut self.prefixes, &mut self.mldp]
     }
 }
 
@@ -66,6 +70,10 @@ impl Speaker for Ldp {
         for application in self.applications.all() {
             application.handle_host(cx, change);
         }
+    }
+
+    fn handle_tunnel(&mut self, id: &TunnelId) {
+        self.applications.all().into_iter().for_each(|application| application.handle_tunnel(id));
     }
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event) {

@@ -91,6 +91,7 @@ pub struct Binding {
 #[strum(serialize_all = "kebab-case")]
 pub enum FecKind {
     Prefix,
+    P2mp,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -158,7 +159,9 @@ impl Report<'_> {
     }
 
     pub fn bindings(&self) -> Vec<Binding> {
-        self.ldp.applications.prefixes.view(self.cx, &self.ldp.peers)
+        let mut all = self.ldp.applications.prefixes.view(self.cx, &self.ldp.peers);
+        all.extend(self.ldp.applications.mldp.view());
+        all
     }
 
     pub fn drops(&self) -> Vec<Drop> {

@@ -77,7 +77,7 @@ pub struct Transit {
     pub hops: Vec<Hop>,
 }
 
-/// A point-to-multipoint LSP. Without `in_label` it starts here.
+/// A point-to-multipoint LSP.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Tree {
@@ -87,6 +87,34 @@ pub struct Tree {
     pub in_label: Option<Label>,
     pub branches: Vec<Hop>,
     pub control_word: bool,
+    #[serde(skip)]
+    pub signalled: Option<Box<Signalled>>,
+}
+
+impl Tree {
+    pub fn starts_here(&self) -> bool {
+        self.signalled.as_ref().map_or(self.in_label.is_none(), |it| it.starts_here)
+    }
+}
+
+/// What the protocol that builds a tree says of it.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Signalled {
+    pub signal: Signal,
+    /// What every router knows it by.
+    pub id: Name,
+    pub starts_here: bool,
+    /// If not, its frames only pass through.
+    pub is_leaf: bool,
+    pub upstream: Option<Ipv4Addr>,
+    /// Why it is down.
+    pub fault: Option<Name>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Signal {
+    Mldp,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -176,4 +204,7 @@ pub struct TreeReceive {
     pub sender: Ipv4Addr,
     /// The sender's E-Tree VLANs, where its pseudowire does not give them.
     pub peer_vlans: Option<ETreeVlans>,
+    /// Its frames have one, even if the tree's other services' do not.
+    #[serde(skip)]
+    pub control_word: bool,
 }

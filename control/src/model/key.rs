@@ -57,6 +57,11 @@ impl Binding {
         }
     }
 
+    /// The label that it takes of those that this router assigns, downstream or upstream.
+    pub fn own_label(&self) -> Option<Label> {
+        if let Self::Send(send) = self { send.label } else { self.in_label() }
+    }
+
     pub(super) fn port_key(&self) -> Option<Name> {
         if let Self::Port(port) = self { Some(port.interface.clone()) } else { None }
     }

@@ -77,7 +77,10 @@ impl Notice {
     pub fn is_warning(&self) -> bool {
         match self.fact.1 {
             Condition::Up | Condition::Open(_) => false,
-            _ => self.was_up || !matches!(self.cause(), Some(Down::Unresolved(..))),
+            _ => {
+                self.was_up
+                    || !matches!(self.cause(), Some(Down::Unresolved(..) | Down::Unbuilt(_)))
+            }
         }
     }
 

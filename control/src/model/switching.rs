@@ -42,6 +42,7 @@ impl Model {
     fn delivery(&self, tree: &Tree) -> Option<Delivery> {
         match self.sole_receive(tree) {
             Some(from) => self.usable_receive(from).ok().map(|(_, entry)| Delivery::Enter(entry)),
+            None if tree.signalled.as_ref().is_some_and(|it| !it.is_leaf) => None,
             None => Some(Delivery::Context { root: tree.root?, control_word: tree.control_word }),
         }
     }

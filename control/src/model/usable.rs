@@ -43,6 +43,8 @@ pub(super) enum Down {
     Root(Name),
     #[error("tree {0} has no branches")]
     NoBranches(Name),
+    #[error("{0}")]
+    Unbuilt(Name),
     #[error("the branch to {0} is down: {1}")]
     Branch(IpAddr, Box<Down>),
     #[error("its label is {0}, and only an unreserved label can name a tree")]
@@ -72,6 +74,13 @@ impl Down {
             Self::Lsp(.., cause) | Self::Branch(_, cause) => cause.cause(),
             _ => self,
         }
+    }
+}
+
+impl Tree {
+    fn built(&self) -> Result<(), Down> {
+        let fault = self.signalled.as_ref().and_then(|it| it.fault.clone());
+        fault.map_or(Ok(()), |fault| Err(Down::Unbuilt(fault)))
     }
 }
 
@@ -154,6 +163,7 @@ impl Model {
     /// The usable branches. A root needs all, since it stands in for pseudowires. A transit needs
     /// one, and a bud or a leaf none.
     pub(super) fn usable_tree(&self, tree: &Tree) -> Result<Vec<(NextHop, Label)>, Down> {
+        tree.built()?;
         let (mut usable, mut first_down) = (Vec::new(), None);
         for branch in &tree.branches {
             match self.usable_branch(branch) {
@@ -161,7 +171,7 @@ impl Model {
                 Err(why) => _ = first_down.get_or_insert(Down::Branch(branch.next_hop, why.into())),
             }
         }
-        let is_root = tree.in_label.is_none();
+        let is_root = tree.starts_here();
         match first_down {
             None if is_root && usable.is_empty() => Err(Down::NoBranches(tree.name.clone())),
             Some(why) if is_root || (usable.is_empty() && !self.is_received(tree)) => Err(why),
@@ -170,13 +180,14 @@ impl Model {
     }
 
     pub(super) fn is_received(&self, tree: &Tree) -> bool {
-        self.store.receives(&tree.name).next().is_some()
+        let is_leaf = tree.signalled.as_ref().is_some_and(|it| it.is_leaf);
+        is_leaf || self.store.receives(&tree.name).next().is_some()
     }
 
     /// The tree that a service is to send on, whatever its state.
     pub(super) fn rooted_tree(&self, send: &TreeSend) -> Result<&Tree, Down> {
         let tree = self.store.tree(&send.tree).ok_or_else(|| Down::NoTree(send.tree.clone()))?;
-        if tree.in_label.is_some() { Err(Down::NotRoot(send.tree.clone())) } else { Ok(tree) }
+        if tree.starts_here() { Ok(tree) } else { Err(Down::NotRoot(send.tree.clone())) }
     }
 
     /// The receive that a tree's own label stands for (RFC 7117 section 5.1).
@@ -192,7 +203,8 @@ impl Model {
         let (vpls, vsi) = service.ok_or_else(|| Down::NoVpls(from.vpls.clone()))?;
         let tree = self.store.tree(&from.tree).ok_or_else(|| Down::NoTree(name()))?;
         match from.label {
-            _ if tree.in_label.is_none() => return Err(Down::Root(name())),
+            _ if tree.starts_here() => return Err(Down::Root(name())),
+            _ if tree.in_label.is_none() => tree.built()?,
             Some(_) if tree.root.is_none() => return Err(Down::NoRoot(name())),
             None if self.sole_receive(tree).is_none() => return Err(Down::Shared(name())),
             _ => {}
@@ -208,7 +220,7 @@ impl Model {
             vsi,
             member: self.store.member(pw),
             flow_label: false,
-            control_word: from.label.is_none() && tree.control_word,
+            control_word: from.control_word || from.label.is_none() && tree.control_word,
             untag: vlans.map_or(Untag::Nothing, |vlans| Untag::ETree(vlans, vlans)),
             leaf: false,
         };

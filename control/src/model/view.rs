@@ -177,6 +177,11 @@ pub enum PwMode {
 pub struct Tree {
     pub name: Name,
     pub role: TreeRole,
+    /// These two are `None` for a static tree. `id` is the same on every router.
+    pub signal: Option<super::binding::Signal>,
+    pub id: Option<Name>,
+    /// The peer that a signalled tree comes from.
+    pub upstream: Option<Ipv4Addr>,
     pub state: State,
     pub reason: Option<String>,
     pub root: Option<Ipv4Addr>,

@@ -103,9 +103,18 @@ impl Host {
 
     /// Where the route to exactly this prefix leads into the core.
     pub fn next_hops(&self, prefix: Prefix) -> impl Iterator<Item = NextHop> {
+        self.gateways(prefix, (prefix.prefix_len() == 32).then(|| prefix.addr()))
+    }
+
+    /// Where the longest route that covers an address leads into the core, if there is a route.
+    pub fn next_hops_towards(&self, to: Ipv4Addr) -> Option<impl Iterator<Item = NextHop>> {
+        let mut covering = std::iter::successors(Some(Prefix::from(to)), Prefix::supernet);
+        covering.find(|prefix| self.has_route(*prefix)).map(|best| self.gateways(best, Some(to)))
+    }
+
+    fn gateways(&self, prefix: Prefix, on_link: Option<Ipv4Addr>) -> impl Iterator<Item = NextHop> {
         self.routes.get(&prefix).into_iter().flatten().filter_map(move |gateway| {
             let interface = self.cores.get(&gateway.ifindex)?.clone();
-            let on_link = (prefix.prefix_len() == 32).then(|| prefix.addr());
             Some(NextHop {
                 interface,
                 ifindex: gateway.ifindex,

@@ -10,6 +10,7 @@ mod labels;
 mod speaker;
 mod timers;
 pub mod transport;
+pub mod tunnels;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
@@ -37,7 +38,7 @@ use crate::model::{Change, Commit, Full, Model};
 pub enum Refusal {
     #[error("{0}; make the change in two reloads")]
     Full(#[from] Full),
-    #[error("in-label {0} was given out by signalling, and may still be in use; choose another")]
+    #[error("label {0} was given out by signalling, and may still be in use; choose another")]
     Signalled(Label),
 }
 
@@ -76,6 +77,7 @@ impl Node {
             router_id,
             model: Model::new(),
             labels: LabelPool::new(bookmark),
+            tunnels: tunnels::Tunnels::default(),
             host: Host::default(),
             commits: Commits::default(),
             transport: transport::Outbox::default(),
@@ -123,7 +125,7 @@ impl Node {
         signalling: Signalling,
     ) -> Result<(), Refusal> {
         self.check_labels(&bindings)?;
-        let fixed: Vec<_> = bindings.iter().filter_map(Binding::in_label).collect();
+        let fixed: Vec<_> = bindings.iter().filter_map(Binding::own_label).collect();
         self.cx.model.configure(bindings)?;
         self.cx.labels.configure(&signalling, fixed);
         self.set_signalling(now, signalling);
@@ -221,8 +223,16 @@ impl Node {
         if self.cx.labels.take_relief(now) {
             self.tell_speakers(now, Some(HostChange::LabelsFree));
         }
-        for speaker in self.speakers.all() {
-            speaker.advance(&mut self.cx);
+        // What one speaker does to a tunnel gives others more to do.
+        loop {
+            let tunnels = self.cx.tunnels.take_changes();
+            for speaker in self.speakers.all() {
+                tunnels.iter().for_each(|id| speaker.handle_tunnel(id));
+                speaker.advance(&mut self.cx);
+            }
+            if !self.cx.tunnels.has_changes() {
+                break;
+            }
         }
     }
 
@@ -263,13 +273,15 @@ impl Node {
     }
 
     fn check_labels(&self, bindings: &[Binding]) -> Result<(), Refusal> {
-        let mut fixed = bindings.iter().filter_map(Binding::in_label);
+        let mut fixed = bindings.iter().filter_map(Binding::own_label);
         let taken = fixed.find(|label| self.cx.labels.is_taken(*label, self.cx.now));
         taken.map_or(Ok(()), |label| Err(Refusal::Signalled(label)))
     }
 
     fn set_signalling(&mut self, now: Instant, signalling: Signalling) {
         (self.cx.now, self.signalling) = (now, signalling);
+        let Context { tunnels, router_id, .. } = &mut self.cx;
+        tunnels.configure(self.signalling.trees.iter().map(|(name, it)| it.root(name, *router_id)));
         for speaker in self.speakers.all() {
             speaker.configure(&mut self.cx, &self.signalling);
         }

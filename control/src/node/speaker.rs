@@ -7,6 +7,7 @@ use super::commits::Commits;
 use super::host::{Host, HostChange};
 use super::labels::LabelPool;
 use super::transport::{Event, Outbox};
+use super::tunnels::{TunnelId, Tunnels};
 use crate::config::Signalling;
 use crate::model::Model;
 
@@ -16,7 +17,9 @@ pub(crate) struct Context {
     pub router_id: Ipv4Addr,
     /// A speaker is a source of bindings: it inserts and removes its own.
     pub model: Model,
+    /// Upstream-assigned labels come from it too, so that no two protocols give the same.
     pub labels: LabelPool,
+    pub tunnels: Tunnels,
     pub host: Host,
     pub commits: Commits,
     pub transport: Outbox,
@@ -30,6 +33,9 @@ pub(crate) trait Speaker {
     fn configure(&mut self, cx: &mut Context, signalling: &Signalling);
 
     fn handle_host(&mut self, cx: &mut Context, change: HostChange);
+
+    /// What is wanted of a tunnel has changed, or whether its leaf end is attached.
+    fn handle_tunnel(&mut self, _: &TunnelId) {}
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event);
 

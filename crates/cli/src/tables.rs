@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use softpe_channel::Stream;
+use softpe_control::model::binding::Signal;
 use softpe_control::model::view::{self, State};
 use softpe_control::protocol::Status;
 use softpe_wire::Label;
@@ -187,7 +188,7 @@ pub fn trees(trees: &[view::Tree]) -> Vec<Table> {
             &tree.state,
             &optional(tree.root),
             &optional(tree.in_label),
-            &flags([(tree.control_word, "cw")]),
+            &flags([(tree.signal == Some(Signal::Mldp), "mldp"), (tree.control_word, "cw")]),
             &tree.traffic.rx_frames,
             &tree.traffic.tx_frames,
             &blank(&tree.reason),

@@ -1,6 +1,6 @@
 //! How peers and their sessions come and go (RFC 5036 sections 2.5.2 and 2.5.5).
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::mem;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
@@ -38,7 +38,7 @@ impl Peer {
     fn new(greeting: &Greeting) -> Self {
         Self {
             transport_address: greeting.transport_address,
-            venues: BTreeSet::new(),
+            venues: BTreeMap::new(),
             sequence: greeting.sequence,
             session: None,
             backoff: Backoff::default(),
@@ -64,7 +64,7 @@ impl Peers {
         self.discovery.accept(cx.now, greeting);
         self.by_transport_address.insert(transport_address, id);
         let peer = self.peers.entry(id).or_insert_with(|| Peer::new(greeting));
-        if peer.venues.insert(venue) {
+        if peer.venues.insert(venue, greeting.source) != Some(greeting.source) {
             self.changed.insert(id);
         }
         let is_reconfigured = mem::replace(&mut peer.sequence, sequence) != sequence;
@@ -139,7 +139,7 @@ impl Peers {
         peer.last_error = Some(ending.why);
         if was_up {
             // If it has restarted, it is waiting for a hello: now, or once it has sent its own.
-            peer.venues.iter().for_each(|venue| self.discovery.greet(cx.now, *venue));
+            peer.venues.keys().for_each(|venue| self.discovery.greet(cx.now, *venue));
             peer.may_be_new = true;
             self.news.push_back((id, News::Down));
         }
@@ -166,7 +166,7 @@ impl Peers {
     pub(super) fn remove(&mut self, cx: &mut Context, id: PeerId, ending: Ending) {
         self.end(cx, id, ending);
         let Some(peer) = self.peers.remove(&id) else { return };
-        peer.venues.into_iter().for_each(|venue| self.discovery.forget(venue, id));
+        peer.venues.into_keys().for_each(|venue| self.discovery.forget(venue, id));
         self.by_transport_address.remove(&peer.transport_address);
         self.timers.cancel(&id);
     }

@@ -53,7 +53,8 @@ pub(super) struct Peers {
 /// It lasts as long as it has an adjacency.
 struct Peer {
     transport_address: Ipv4Addr,
-    venues: BTreeSet<Venue>,
+    /// Each with the source of its hellos there.
+    venues: BTreeMap<Venue, Ipv4Addr>,
     /// The Configuration Sequence Number of its hellos.
     sequence: Option<u32>,
     session: Option<Session>,
@@ -83,6 +84,20 @@ impl Peers {
     pub fn at(&self, hop: &NextHop) -> Option<PeerId> {
         let mut on_link = self.discovery.peers(Venue::Link(hop.ifindex));
         on_link.find(|peer| self.is_address_of(*peer, hop.address))
+    }
+
+    /// The peer as a next hop, on each link where its hellos come from an address of its own.
+    pub fn links(&self, cx: &Context, peer: PeerId) -> impl Iterator<Item = NextHop> {
+        let venues = self.peers.get(&peer).into_iter().flat_map(|it| &it.venues);
+        venues.filter_map(move |(&venue, &address)| {
+            let Venue::Link(ifindex) = venue else { return None };
+            let interface = cx.host.cores().get(&ifindex)?.clone();
+            self.is_address_of(peer, address).then_some(NextHop { interface, ifindex, address })
+        })
+    }
+
+    pub fn is_capable(&self, peer: PeerId, capability: Capability) -> bool {
+        self.session(peer).is_some_and(|session| session.capabilities.contains(&capability))
     }
 
     pub fn is_address_of(&self, peer: PeerId, address: Ipv4Addr) -> bool {

@@ -70,7 +70,7 @@ impl Peers {
             transport_address: Some(peer.transport_address),
             role: Some(role),
             md5: password.is_some(),
-            adjacencies: peer.venues.iter().filter_map(adjacency).collect(),
+            adjacencies: peer.venues.keys().filter_map(adjacency).collect(),
             last_error: peer.last_error.clone(),
             ..self.blank(id, peer.last_error.as_deref().unwrap_or(waiting))
         };

@@ -108,14 +108,19 @@ impl Model {
     fn tree_view(&self, tree: &Tree) -> view::Tree {
         let (state, reason) = status(self.usable_tree(tree));
         let branch = |hop| hop_view(hop, self.usable_branch(hop));
+        let signalled = tree.signalled.as_ref();
         view::Tree {
             name: tree.name.clone(),
-            role: match tree.in_label {
-                None => TreeRole::Root,
-                Some(_) if tree.branches.is_empty() => TreeRole::Leaf,
-                Some(_) if self.is_received(tree) => TreeRole::Bud,
-                Some(_) => TreeRole::Transit,
+            role: match (self.is_received(tree), tree.branches.is_empty()) {
+                _ if tree.starts_here() => TreeRole::Root,
+                (true, false) => TreeRole::Bud,
+                (true, true) => TreeRole::Leaf,
+                (false, true) if signalled.is_none() => TreeRole::Leaf,
+                (false, _) => TreeRole::Transit,
             },
+            signal: signalled.map(|it| it.signal),
+            id: signalled.map(|it| it.id.clone()),
+            upstream: signalled.and_then(|it| it.upstream),
             state,
             reason,
             root: tree.root,

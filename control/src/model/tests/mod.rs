@@ -102,7 +102,14 @@ fn pw(vpls: &str, peer: u8) -> Pseudowire {
 /// A tree that starts here, with a branch to each of these neighbours.
 fn tree(name: &str, branches: &[u8]) -> Tree {
     let branches = branches.iter().map(|n| hop(*n, 3000 + u32::from(*n))).collect();
-    Tree { name: name.into(), root: Some(pe(1)), in_label: None, branches, control_word: false }
+    Tree {
+        name: name.into(),
+        root: Some(pe(1)),
+        in_label: None,
+        branches,
+        control_word: false,
+        signalled: None,
+    }
 }
 
 fn arriving(name: &str, root: u8, in_label: u32) -> Tree {
@@ -119,7 +126,14 @@ fn send(vpls: &str, tree: &str, scope: Scope) -> Binding {
 
 fn receive(vpls: &str, tree: &str, inner: Option<u32>, sender: u8) -> TreeReceive {
     let (vpls, tree) = (vpls.into(), tree.into());
-    TreeReceive { vpls, tree, label: inner.map(label), sender: pe(sender), peer_vlans: None }
+    TreeReceive {
+        vpls,
+        tree,
+        label: inner.map(label),
+        sender: pe(sender),
+        peer_vlans: None,
+        control_word: false,
+    }
 }
 
 /// Service blue on ce0, with pseudowires to PEs 2, 3 and 4. Later bindings replace earlier ones.

@@ -38,6 +38,7 @@ fn any_binding(rng: &mut Rng) -> Binding {
             in_label: other.then_some(in_label),
             branches: any_hops(rng),
             control_word: rng.bool(),
+            signalled: None,
         }),
         6 | 7 => {
             let unknown_unicast = if one { UnknownUnicast::Pw } else { UnknownUnicast::Tree };

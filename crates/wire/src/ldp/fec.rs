@@ -260,11 +260,7 @@ impl P2mpFec {
 
     pub(crate) fn write<'w, 'a>(&self, out: &'w mut Writer<'a>) -> &'w mut Writer<'a> {
         out.u16(Family::of(self.root).code()).sized8(|out| out.address(self.root));
-        out.sized16(|out| match &self.opaque {
-            Opaque::GenericLspId(id) => out.u8(Opaque::GENERIC_LSP_ID).u16(4).u32(*id),
-            Opaque::L2vpnMcast(id) => out.u8(Opaque::L2VPN_MCAST).u16(4).u32(*id),
-            Opaque::Other(elements) => out.bytes(elements),
-        })
+        out.sized16(|out| out.bytes(&self.opaque.to_bytes()))
     }
 }
 
@@ -282,6 +278,16 @@ pub enum Opaque {
 impl Opaque {
     const GENERIC_LSP_ID: u8 = 1;
     const L2VPN_MCAST: u8 = 13;
+
+    /// The Opaque Value field.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let element = |kind, id: &u32| [&[kind, 0, 4][..], &id.to_be_bytes()].concat();
+        match self {
+            Self::GenericLspId(id) => element(Self::GENERIC_LSP_ID, id),
+            Self::L2vpnMcast(id) => element(Self::L2VPN_MCAST, id),
+            Self::Other(elements) => elements.clone(),
+        }
+    }
 }
 
 impl From<&[u8]> for Opaque {

@@ -1,0 +1,255 @@
+//! P2MP LSPs (RFC 6388), built from the leaves towards the root.
+//!
+//! mLDP does not tell a leaf whether its branch reaches the root. So a router that has no way on
+//! says so downstream, with an advisory No Route that names the FEC and the label, and with a
+//! Success when it has one again. A peer that knows nothing of this passes over both.
+
+mod lsp;
+mod path;
+mod report;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::net::IpAddr;
+
+use softpe_wire::Label;
+use softpe_wire::ldp::{
+    Capability, Family, Fec, Message, Notification, Opaque, P2mpFec, Received, StatusCode,
+    TypedWildcard, Unmapping,
+};
+
+use super::PeerId;
+use super::application::{Application, objection};
+use super::peers::Peers;
+use super::withdrawn::Withdrawn;
+use crate::config::Signalling;
+use crate::model::Key;
+use crate::node::host::{HostChange, Prefix};
+use crate::node::tunnels::TunnelId;
+use crate::node::{Awaiting, Context};
+use lsp::{Downstream, Lsp, Progress};
+
+/// A peer that maps more trees loses its session.
+const MAX_MAPPINGS: usize = 20_000;
+/// A mapping with a longer opaque value is released.
+const MAX_OPAQUE_LEN: usize = 255;
+
+#[derive(Default)]
+pub(super) struct Mldp {
+    lsps: BTreeMap<P2mpFec, Lsp>,
+    /// The LSPs that each peer has given a label for.
+    mapped: BTreeMap<PeerId, BTreeSet<P2mpFec>>,
+    stale: BTreeSet<P2mpFec>,
+    is_all_stale: bool,
+    installing: Awaiting<(P2mpFec, Label)>,
+    withdrawn: Withdrawn<P2mpFec>,
+}
+
+impl Application for Mldp {
+    fn owns(&self, fec: &Fec) -> bool {
+        matches!(fec, Fec::P2mp(_) | Fec::TypedWildcard(TypedWildcard::P2mp { .. }))
+    }
+
+    fn capabilities(&self) -> &'static [Capability] {
+        &[Capability::P2mp]
+    }
+
+    fn configure(&mut self, _: &mut Context, _: &mut Peers, _: &Signalling) {
+        self.is_all_stale = true;
+    }
+
+    fn handle_host(&mut self, _: &mut Context, change: HostChange) {
+        match change {
+            HostChange::Route(prefix) => self.handle_route(prefix),
+            HostChange::Cores | HostChange::LabelsFree => self.is_all_stale = true,
+            HostChange::Addresses => {}
+        }
+    }
+
+    fn handle_tunnel(&mut self, id: &TunnelId) {
+        let TunnelId::Mldp(fec) = id;
+        self.stale.insert(fec.clone());
+    }
+
+    fn handle_session_up(&mut self, _: &mut Context, _: &mut Peers, _: PeerId) {
+        self.is_all_stale = true;
+    }
+
+    fn handle_session_down(&mut self, cx: &mut Context, peer: PeerId) {
+        self.forget(peer, None, None);
+        for lsp in self.lsps.values_mut() {
+            if let Some(upstream) = lsp.upstream.take_if(|upstream| upstream.peer == peer) {
+                cx.labels.free(upstream.label, cx.now);
+            }
+        }
+        self.withdrawn.handle_session_down(cx, peer);
+        self.is_all_stale = true;
+    }
+
+    fn handle_peer_changed(&mut self, _: PeerId) {
+        self.is_all_stale = true;
+    }
+
+    fn handle_message(
+        &mut self,
+        cx: &mut Context,
+        peers: &mut Peers,
+        peer: PeerId,
+        fec: &Fec,
+        received: &Received,
+    ) {
+        let fec = match fec {
+            Fec::P2mp(fec) if fec.root.is_ipv4() => Some(fec),
+            Fec::Wildcard | Fec::TypedWildcard(TypedWildcard::P2mp { family: Family::Ipv4 }) => {
+                None
+            }
+            _ if matches!(
+                received.message,
+                Message::LabelMapping(_) | Message::LabelRequest(_)
+            ) =>
+            {
+                return peers
+                    .send(peer, &objection(StatusCode::UnsupportedAddressFamily, received));
+            }
+            _ => return,
+        };
+        match (&received.message, fec) {
+            (Message::LabelMapping(mapping), Some(fec)) => {
+                self.learn(cx, peers, peer, fec, mapping.label);
+            }
+            (Message::LabelWithdraw(withdraw), fec) => self.forget(peer, fec, withdraw.label),
+            (Message::LabelRelease(release), fec) => {
+                let was_withdrawn = self.withdrawn.release(cx, peer, fec, release.label);
+                if !was_withdrawn {
+                    self.handle_refusal(peer, fec, release.label);
+                }
+            }
+            (Message::LabelRequest(_), Some(fec)) => self.answer(peers, peer, fec, received),
+            (Message::Notification(it), Some(fec)) => self.handle_reach(peer, fec, it),
+            (Message::LabelMapping(_) | Message::LabelRequest(_), None) => {
+                peers.send(peer, &objection(StatusCode::UnknownFec, received));
+            }
+            _ => {}
+        }
+    }
+
+    fn advance(&mut self, cx: &mut Context, peers: &mut Peers) {
+        if mem::take(&mut self.is_all_stale) {
+            self.stale.extend(self.lsps.keys().cloned());
+        }
+        let mut installed = BTreeSet::new();
+        while let Some((fec, label)) = self.installing.pop(cx) {
+            installed.insert(label);
+            self.stale.insert(fec);
+        }
+        let stale = mem::take(&mut self.stale);
+        // A name may pass from one LSP to another, so all let go before any takes.
+        for fec in &stale {
+            let name = cx.tunnels.name(&TunnelId::Mldp(fec.clone()));
+            if let Some(old) = self.lsps.get(fec).filter(|lsp| lsp.name != name) {
+                cx.model.remove(&Key::Tree(old.name.clone()));
+            }
+        }
+        for fec in stale {
+            self.follow(cx, peers, &fec, &installed);
+        }
+    }
+}
+
+impl Mldp {
+    fn handle_route(&mut self, prefix: Prefix) {
+        let first = P2mpFec { root: prefix.network().into(), opaque: Opaque::GenericLspId(0) };
+        let rooted = self.lsps.range(first..).map(|(fec, _)| fec);
+        let rooted = rooted.take_while(|fec| fec.root <= IpAddr::from(prefix.broadcast()));
+        // The route to a downstream peer chooses among its links.
+        let branching = self.mapped.range(prefix.network()..=prefix.broadcast());
+        self.stale.extend(rooted.chain(branching.flat_map(|(_, fecs)| fecs)).cloned());
+    }
+
+    fn learn(
+        &mut self,
+        cx: &mut Context,
+        peers: &mut Peers,
+        peer: PeerId,
+        fec: &P2mpFec,
+        label: Label,
+    ) {
+        let release =
+            |label| Message::LabelRelease(Unmapping::new(Fec::P2mp(fec.clone()), Some(label)));
+        let old = self.lsps.get(fec).and_then(|lsp| Some(lsp.downstream.get(&peer)?.label));
+        if let Some(old) = old.filter(|old| *old != label) {
+            self.forget(peer, Some(fec), None);
+            peers.send(peer, &release(old));
+        }
+        // Without a label of its own, the peer cannot tell whose label space comes next.
+        if label.is_reserved() || fec.opaque.to_bytes().len() > MAX_OPAQUE_LEN {
+            return peers.send(peer, &release(label));
+        }
+        let lsp = self.lsps.entry(fec.clone()).or_insert_with(|| Lsp::new(cx, fec));
+        lsp.downstream.insert(peer, Downstream { label, is_told_cut_off: false });
+        self.stale.insert(fec.clone());
+        let mapped = self.mapped.entry(peer).or_default();
+        mapped.insert(fec.clone());
+        if mapped.len() > MAX_MAPPINGS {
+            let why = format!("it has mapped more than {MAX_MAPPINGS} trees");
+            peers.close(cx, peer, StatusCode::Shutdown, why);
+        }
+    }
+
+    /// `None` is a wildcard.
+    fn forget(&mut self, peer: PeerId, fec: Option<&P2mpFec>, label: Option<Label>) {
+        let Some(mapped) = self.mapped.get_mut(&peer) else { return };
+        for fec in fec.map_or_else(|| mapped.iter().cloned().collect(), |it| vec![it.clone()]) {
+            let Some(Lsp { downstream, .. }) = self.lsps.get_mut(&fec) else { continue };
+            if downstream.get(&peer).is_some_and(|it| label.is_none_or(|label| label == it.label)) {
+                downstream.remove(&peer);
+                mapped.remove(&fec);
+                self.stale.insert(fec);
+            }
+        }
+        if mapped.is_empty() {
+            self.mapped.remove(&peer);
+        }
+    }
+
+    /// The upstream router has released a label that was not withdrawn.
+    fn handle_refusal(&mut self, peer: PeerId, fec: Option<&P2mpFec>, label: Option<Label>) {
+        let named = match fec {
+            Some(fec) => self.lsps.range_mut(fec..=fec),
+            None => self.lsps.range_mut::<P2mpFec, _>(..),
+        };
+        for (fec, lsp) in named {
+            if let Some(upstream) = lsp.held_by(peer)
+                && label.is_none_or(|label| label == upstream.label)
+            {
+                upstream.progress = Progress::Released;
+                self.stale.insert(fec.clone());
+            }
+        }
+    }
+
+    fn handle_reach(&mut self, peer: PeerId, fec: &P2mpFec, news: &Notification) {
+        let upstream = self.lsps.get_mut(fec).and_then(|lsp| lsp.held_by(peer));
+        // News of an earlier label may have crossed this one's mapping.
+        let upstream = upstream.filter(|it| news.extended_status == Some(it.label.get()));
+        let Some(upstream) = upstream else { return };
+        upstream.progress = match news.status.code {
+            StatusCode::NoRoute => Progress::CutOff,
+            StatusCode::Success => Progress::Advertised,
+            _ => return,
+        };
+        self.stale.insert(fec.clone());
+    }
+
+    /// A label is for the upstream router alone.
+    fn answer(&mut self, peers: &mut Peers, peer: PeerId, fec: &P2mpFec, request: &Received) {
+        let upstream = self.lsps.get_mut(fec).and_then(|lsp| lsp.upstream.as_mut());
+        match upstream.filter(|it| it.peer == peer && it.progress != Progress::Installing) {
+            Some(upstream) => {
+                upstream.advertise(peers, fec, Some(request.id));
+                self.stale.insert(fec.clone());
+            }
+            None => peers.send(peer, &objection(StatusCode::NoRoute, request)),
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Signalled P2MP tunnels, between the protocols that use them and those that build them.
+//!
+//! A user roots or joins a tunnel, and sends and receives on the model's tree of that name. A
+//! builder keeps that tree, and says whether the leaf end is attached. Each hears of what the other
+//! has done in `Speaker::handle_tunnel`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{self, Display, Formatter};
+use std::mem;
+use std::net::Ipv4Addr;
+
+use softpe_wire::ldp::{Opaque, P2mpFec};
+
+use crate::model::binding::Name;
+
+/// What every router knows a tunnel by.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum TunnelId {
+    Mldp(P2mpFec),
+}
+
+/// A tunnel that starts here.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Root {
+    pub id: TunnelId,
+    /// In the model. No other tree may have it.
+    pub name: Name,
+    pub control_word: bool,
+}
+
+#[derive(Default)]
+pub struct Tunnels {
+    tunnels: BTreeMap<TunnelId, Tunnel>,
+    configured: BTreeMap<Name, Root>,
+    changed: BTreeSet<TunnelId>,
+}
+
+#[derive(Default)]
+struct Tunnel {
+    root: Option<Root>,
+    roots: usize,
+    joins: usize,
+    leaves: BTreeMap<Ipv4Addr, usize>,
+    is_attached: bool,
+}
+
+impl TunnelId {
+    /// What the name of an mLDP tree begins with, unless its root gives it one.
+    pub const MLDP_PREFIX: &str = "mldp:";
+}
+
+impl Display for TunnelId {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Self::Mldp(P2mpFec { root, opaque }) = self;
+        write!(f, "{}{root}:", Self::MLDP_PREFIX)?;
+        match opaque {
+            Opaque::GenericLspId(id) => write!(f, "1:{id}"),
+            Opaque::L2vpnMcast(id) => write!(f, "13:{id}"),
+            Opaque::Other(elements) => f.write_str(&hex::encode(elements)),
+        }
+    }
+}
+
+/// For users. Each call that takes something lasts until its opposite has been called as often.
+impl Tunnels {
+    /// The `[[tree]]` of this name, which the configuration keeps rooted.
+    pub fn configured(&self, name: &str) -> Option<&Root> {
+        self.configured.get(name)
+    }
+
+    /// The last caller's name and control word hold.
+    pub fn root(&mut self, root: Root) {
+        self.change(&root.id.clone(), |tunnel| {
+            tunnel.roots += 1;
+            tunnel.root.replace(root.clone()) != Some(root)
+        });
+    }
+
+    pub fn unroot(&mut self, id: &TunnelId) {
+        self.change(id, |tunnel| {
+            tunnel.roots = tunnel.roots.saturating_sub(1);
+            tunnel.roots == 0 && tunnel.root.take().is_some()
+        });
+    }
+
+    /// Names a PE that a tunnel from here is to reach, for builders that signal from the root.
+    pub fn add_leaf(&mut self, id: &TunnelId, leaf: Ipv4Addr) {
+        self.change(id, |tunnel| {
+            *tunnel.leaves.entry(leaf).and_modify(|n| *n += 1).or_insert(1) == 1
+        });
+    }
+
+    pub fn remove_leaf(&mut self, id: &TunnelId, leaf: Ipv4Addr) {
+        self.change(id, |tunnel| match tunnel.leaves.get_mut(&leaf) {
+            Some(count @ 2..) => {
+                *count -= 1;
+                false
+            }
+            _ => tunnel.leaves.remove(&leaf).is_some(),
+        });
+    }
+
+    /// Makes this router a leaf of another's tunnel.
+    pub fn join(&mut self, id: &TunnelId) {
+        self.change(id, |tunnel| {
+            tunnel.joins += 1;
+            tunnel.joins == 1
+        });
+    }
+
+    pub fn leave(&mut self, id: &TunnelId) {
+        self.change(id, |tunnel| {
+            tunnel.joins = tunnel.joins.saturating_sub(1);
+            tunnel.is_attached &= tunnel.joins > 0;
+            tunnel.joins == 0
+        });
+    }
+
+    /// The name of its tree in the model.
+    pub fn name(&self, id: &TunnelId) -> Name {
+        self.rooted(id).map_or_else(|| id.to_string().into(), |root| root.name.clone())
+    }
+
+    /// Whether it is joined and, as far as its builder can tell, brings the root's frames.
+    pub fn is_attached(&self, id: &TunnelId) -> bool {
+        self.tunnels.get(id).is_some_and(|tunnel| tunnel.is_attached)
+    }
+}
+
+/// For builders.
+impl Tunnels {
+    pub fn rooted(&self, id: &TunnelId) -> Option<&Root> {
+        self.tunnels.get(id)?.root.as_ref()
+    }
+
+    pub fn leaves(&self, id: &TunnelId) -> impl Iterator<Item = Ipv4Addr> {
+        self.tunnels.get(id).into_iter().flat_map(|tunnel| tunnel.leaves.keys().copied())
+    }
+
+    pub fn is_joined(&self, id: &TunnelId) -> bool {
+        self.tunnels.get(id).is_some_and(|tunnel| tunnel.joins > 0)
+    }
+
+    pub fn set_attached(&mut self, id: &TunnelId, is_attached: bool) {
+        if self.is_joined(id) {
+            self.change(id, |it| mem::replace(&mut it.is_attached, is_attached) != is_attached);
+        }
+    }
+}
+
+/// For the node.
+impl Tunnels {
+    pub(super) fn configure(&mut self, roots: impl Iterator<Item = Root>) {
+        let new: BTreeMap<_, _> = roots.map(|root| (root.name.clone(), root)).collect();
+        new.values().for_each(|root| self.root(root.clone()));
+        mem::replace(&mut self.configured, new).values().for_each(|old| self.unroot(&old.id));
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    pub(super) fn take_changes(&mut self) -> BTreeSet<TunnelId> {
+        mem::take(&mut self.changed)
+    }
+
+    /// `change` says whether anyone need hear of it.
+    fn change(&mut self, id: &TunnelId, change: impl FnOnce(&mut Tunnel) -> bool) {
+        let tunnel = self.tunnels.entry(id.clone()).or_default();
+        if change(tunnel) {
+            self.changed.insert(id.clone());
+        }
+        if tunnel.roots == 0 && tunnel.joins == 0 && tunnel.leaves.is_empty() {
+            self.tunnels.remove(id);
+        }
+    }
+}
