@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use std::{panic, thread};
 
 use anyhow::{Context, Result, ensure};
-use softpe_channel::{DropReason, Id, Io, PortId, PortRole, PortSpec};
+use softpe_channel::{Id, Io, PortId, PortRole, PortSpec};
 use softpe_ports::{Doorbell, OpenError, Opener, Pool, Port, Sockets};
 
 pub use self::sink::Tally;
@@ -168,10 +168,7 @@ impl Load {
 
     /// Empties the sink's rings, and says whether there was anything in them.
     fn drain(&mut self, sink: &mut Sink) -> bool {
-        let (mut any, mut overruns) = (false, 0);
-        let mut dropped = |_, reason, count| {
-            overruns += if reason == DropReason::RxOverrun { count } else { 0 };
-        };
+        let (mut any, mut dropped) = (false, |_, _, _| {});
         for index in 1..self.sockets.ports().len() {
             // A bound, so that a forwarder that loops frames cannot hold this thread.
             for _ in 0..8 {
@@ -198,7 +195,6 @@ impl Load {
         self.sockets.receive(port, &mut self.pool, &mut self.batch, &mut dropped);
         self.batch.iter().for_each(|frame| self.pool.give(frame.at));
         self.sockets.tend(&mut self.pool, &mut dropped);
-        sink.overruns += overruns;
         any
     }
 

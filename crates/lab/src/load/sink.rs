@@ -29,8 +29,6 @@ pub struct Tally {
     /// Frames that were none of the copies, and the first of them.
     pub wrong: u64,
     pub first_wrong: Option<Frame>,
-    /// Frames that the sink had no room for. The kernel is asked a few times a second.
-    pub overruns: u64,
     /// In nanoseconds, sorted.
     latencies: Vec<u32>,
 }
@@ -61,14 +59,13 @@ pub struct Sink<'a> {
     /// The copy that came last: the next is most likely the same, or the one after.
     last: usize,
     count: u64,
-    pub overruns: u64,
     tally: Tally,
 }
 
 impl<'a> Sink<'a> {
     pub fn new(stream: &'a Stream, start: Duration, timed: bool) -> Self {
         let tally = Tally { received: vec![0; stream.copies.len()], ..Tally::default() };
-        Self { copies: &stream.copies, start, timed, last: 0, count: 0, overruns: 0, tally }
+        Self { copies: &stream.copies, start, timed, last: 0, count: 0, tally }
     }
 
     pub fn received(&self) -> u64 {
@@ -108,7 +105,7 @@ impl<'a> Sink<'a> {
 
     pub fn finish(mut self, sent: u64, in_time: u64, duration: Duration) -> Tally {
         self.tally.latencies.sort_unstable();
-        Tally { sent, in_time, duration, overruns: self.overruns, ..self.tally }
+        Tally { sent, in_time, duration, ..self.tally }
     }
 }
 

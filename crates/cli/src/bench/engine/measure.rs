@@ -101,6 +101,21 @@ pub fn cost(scenario: &Scenario, time: Duration) -> Result<Row> {
     setup.audit(Row { floor_ns: Some(floor), floor_ratio: Some(row.ns_per_frame / floor), ..row })
 }
 
+/// The cost of `scenario`, and its ratio to that of `base`. Their rounds take turns.
+pub fn against(scenario: &Scenario, base: &Scenario, time: Duration) -> Result<Row> {
+    let mut setups = [Setup::new(scenario, 1)?, Setup::new(base, 1)?];
+    let (mut costs, mut ratios) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        let [cost, base] = setups.each_mut().map(|it| round(time, u32::MAX, || it.rigs[0].batch()));
+        let cost = cost?;
+        costs.push(cost);
+        ratios.push(cost / base?);
+    }
+    let [setup, base] = setups;
+    base.audit(Row::default())?;
+    setup.audit(Row { one_vsi_ratio: Some(median(&mut ratios)), ..summary(costs) })
+}
+
 /// Rounds of one worker and of two take turns, so that the machine's drift cancels.
 pub fn scaling(scenario: &Scenario, time: Duration, cpus: [usize; 2]) -> Result<Row> {
     let mut setup = Setup::new(scenario, 2)?;

@@ -43,7 +43,11 @@ pub struct Args {
 
 #[derive(Clone, Copy)]
 enum Kind {
-    Cost { target: Option<f64> },
+    Cost {
+        target: Option<f64>,
+    },
+    /// The cost, and its ratio to the same work in one VSI.
+    Spread,
     Scaling,
     Stall(Upheaval),
 }
@@ -71,6 +75,8 @@ struct Row {
     /// Frames that were timed and checked.
     frames: u64,
     table_bytes_per_mac: Option<f64>,
+    /// The cost over that of `vsis-1`.
+    one_vsi_ratio: Option<f64>,
     /// Two workers' rate over one's.
     speedup: Option<f64>,
     longest_batch_us: Option<f64>,
@@ -98,7 +104,7 @@ fn cases() -> Vec<Case> {
     add("swap", |lan| lan.transit(1), Lan::of(0), cost);
     add("replicate4", |lan| lan.transit(4), Lan::of(0), cost);
     add("vsis-1", |lan| lan.spread(1), medium, cost);
-    add("vsis-4000", |lan| lan.spread(4000), medium, cost);
+    add("vsis-4000", |lan| lan.spread(4000), medium, Kind::Spread);
     add("learn", Lan::learn, small, cost);
     let long = ["encap-1500", "decap-1500", "tree-1500", "flood8-1500"];
     for (name, (_, build, _)) in long.into_iter().zip(TARGETS) {
@@ -145,6 +151,7 @@ pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
             (Kind::Cost { target }, _) => {
                 measure::cost(&scenario, time).map(|row| Row { target_ns: target, ..row })
             }
+            (Kind::Spread, _) => measure::against(&scenario, &lan.spread(1), time),
             (Kind::Scaling, Some(cpus)) => measure::scaling(&scenario, time, cpus),
             (Kind::Stall(upheaval), Some(cpus)) => measure::stall(&scenario, upheaval, cpus),
             (_, None) => {
@@ -174,6 +181,7 @@ fn table(rows: &[Row]) -> Table {
             row.target_ns
                 .filter(|target| row.ns_per_frame > *target)
                 .map(|_| "above target".into()),
+            row.one_vsi_ratio.map(|ratio| format!("{ratio:.2} times one VSI")),
             row.speedup.map(|speedup| format!("{speedup:.2} times one worker")),
             row.table_bytes_per_mac.map(|bytes| format!("{bytes:.1} bytes a MAC")),
             row.longest_batch_us

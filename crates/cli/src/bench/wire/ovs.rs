@@ -103,8 +103,7 @@ fn flows(case: Case) -> Vec<String> {
     let copy = |index| {
         let [transport, service] = pseudowire(index).out_labels;
         let label = |label| format!("set_field:{label}->mpls_label,set_mpls_ttl:{TTL}");
-        let labels =
-            format!("encap(mpls),{},push_mpls:0x8847,{}", label(service), label(transport));
+        let labels = format!("encap(mpls),{},encap(mpls),{}", label(service), label(transport));
         let addresses = format!("set_field:{NEXT_HOP}->eth_dst,set_field:{PE}->eth_src");
         format!("clone({labels},encap(ethernet),{addresses},output:{CORE})")
     };

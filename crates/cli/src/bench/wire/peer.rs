@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use serde::Serialize;
-use softpe_lab::{Load, Network, Node, Process, Router, Veth};
+use softpe_lab::{End, Network, Node, Process, Router, Veth};
 
 use super::case::{self, ACCESS, CORE, Case, INNER_LABEL, TREE_LABEL, pseudowire};
 use super::{Setup, ovs};
@@ -64,10 +64,12 @@ enum Forwarder {
 
 /// `ce - pe - core`. The generator and the sink are at the two ends, as the case has it.
 pub struct Testbed {
-    pub load: Load,
     forwarder: Forwarder,
     pe: Router,
-    _ends: (Node, Router),
+    case: Case,
+    ce: Node,
+    core: Router,
+    links: Vec<String>,
 }
 
 impl Testbed {
@@ -81,13 +83,6 @@ impl Testbed {
         links.iter().try_for_each(|link| Veth::CORE.join((&pe.node, link), (&core.node, link)))?;
         pe.node.interface(CORE)?.set_mac(case::PE)?;
 
-        let mut ends = vec![(&ce, ACCESS)];
-        ends.extend(links.iter().map(|link| (&core.node, link.as_str())));
-        if case == Case::Tree {
-            ends.reverse();
-        }
-        let load = Load::new(ends[0], &ends[1..])?;
-
         let cpu = setup.forwarder_cpu;
         let forwarder = match peer {
             Peer::Softpe => {
@@ -98,7 +93,8 @@ impl Testbed {
             }
             Peer::Ovs => Forwarder::Ovs(ovs::start(&pe.node, net.directory(), case, cpu)?),
             Peer::Bridge => {
-                pe.node.bridge(&ends.iter().map(|(_, name)| *name).collect::<Vec<_>>())?;
+                let ports: Vec<_> = links.iter().map(String::as_str).chain([ACCESS]).collect();
+                pe.node.bridge(&ports)?;
                 Forwarder::Kernel
             }
             Peer::Afxdp => {
@@ -108,7 +104,17 @@ impl Testbed {
                 Forwarder::Reference(pe.node.spawn(command, &net.directory().join("afxdp.log"))?)
             }
         };
-        Ok(Self { load, forwarder, pe, _ends: (ce, core) })
+        Ok(Self { forwarder, pe, case, ce, core, links })
+    }
+
+    /// The generator's interface, then the sink's.
+    pub fn ends(&self) -> Vec<End<'_>> {
+        let mut ends = vec![(&self.ce, ACCESS)];
+        ends.extend(self.links.iter().map(|link| (&self.core.node, link.as_str())));
+        if self.case == Case::Tree {
+            ends.reverse();
+        }
+        ends
     }
 
     /// The processor time of the forwarder's process, which must be running. The bridge has none.

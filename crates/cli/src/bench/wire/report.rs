@@ -19,7 +19,6 @@ const NEGLIGIBLE_LOSS: f64 = 0.02;
 enum Limit {
     Generator,
     Forwarder,
-    Sink,
     /// The forwarder runs on the generator's core.
     SharedCore,
 }
@@ -71,7 +70,6 @@ impl Figures {
         let limit = match loss {
             _ if peer == Peer::Bridge => Limit::SharedCore,
             ..NEGLIGIBLE_LOSS => Limit::Generator,
-            _ if middle(|sample| sample.sink_loss)? > loss / 2.0 => Limit::Sink,
             _ => Limit::Forwarder,
         };
         Some(Self {
@@ -130,23 +128,13 @@ pub fn text(rows: &[Row]) -> String {
 mod tests {
     use super::*;
 
-    fn sample(delivered: f64, loss: f64, sink_loss: f64) -> Sample {
-        let (cpu_ns_per_copy, half_load_loss, p50, p99) = (None, 0.0, None, None);
-        Sample {
-            offered: 9.0,
-            delivered,
-            loss,
-            sink_loss,
-            cpu_ns_per_copy,
-            half_load_loss,
-            p50,
-            p99,
-        }
+    fn sample(delivered: f64, loss: f64) -> Sample {
+        Sample { delivered, loss, ..Sample::default() }
     }
 
     #[test]
     fn figures_are_medians_and_ratios_pair_the_rounds() {
-        let rounds = |rates: [f64; 4]| rates.map(|rate| sample(rate, 0.0, 0.0));
+        let rounds = |rates: [f64; 4]| rates.map(|rate| sample(rate, 0.0));
         let (ovs, softpe) = (rounds([8.0, 1.0, 2.0, 4.0]), rounds([8.0, 3.0, 6.0, 4.0]));
         let it = Figures::new(Peer::Ovs, &ovs, &softpe).unwrap();
         let rates = (it.copies_per_second_min, it.copies_per_second, it.copies_per_second_max);
@@ -156,10 +144,7 @@ mod tests {
 
     #[test]
     fn the_limit_is_where_frames_are_lost() {
-        let limit = |loss, sink_loss| {
-            Figures::new(Peer::Softpe, &[sample(1.0, loss, sink_loss)], &[]).unwrap().limit
-        };
-        let limits = [limit(0.001, 0.0), limit(0.5, 0.01), limit(0.5, 0.4)];
-        assert_eq!(limits, [Limit::Generator, Limit::Forwarder, Limit::Sink]);
+        let limit = |loss| Figures::new(Peer::Softpe, &[sample(1.0, loss)], &[]).unwrap().limit;
+        assert_eq!([limit(0.001), limit(0.5)], [Limit::Generator, Limit::Forwarder]);
     }
 }
