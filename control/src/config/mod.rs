@@ -6,6 +6,7 @@
 mod diagnostics;
 mod multicast;
 mod port;
+mod pseudowire;
 mod reader;
 mod report;
 mod service;
@@ -29,6 +30,7 @@ use softpe_channel::Settings;
 
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
+pub use self::pseudowire::{ETreeTerms, LdpPseudowire, PwId, VplsId};
 use self::report::Report;
 pub use self::signalling::{LabelRange, Ldp, LdpNeighbor, Signalling};
 use self::source::Source;

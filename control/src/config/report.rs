@@ -90,6 +90,10 @@ impl<K: Hash + Eq, Owner: Clone> Claims<K, Owner> {
         }
     }
 
+    pub fn owners(&self) -> impl Iterator<Item = &Owner> {
+        self.0.values().map(|claim| &claim.value)
+    }
+
     pub fn get(&self, key: &K) -> Option<&At<Owner>> {
         self.0.get(key)
     }

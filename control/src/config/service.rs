@@ -1,16 +1,16 @@
-//! `[[vpls]]` and its pseudowires.
+//! `[[vpls]]`, and how its pseudowires are tagged.
 
 use std::net::Ipv4Addr;
 
 use softpe_channel::{ETreeVlans, Id, L2Control, MemberId, Policy, VsiId};
-use softpe_wire::Label;
 
 use super::diagnostics::Span;
+use super::pseudowire::Pseudowires;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
 use super::value;
-use crate::model::binding::{Binding, Name, Pseudowire, PwMode, UnknownUnicast, Vpls};
+use crate::model::binding::{Binding, Name, PwMode, UnknownUnicast, Vpls};
 
 const L2_CONTROL: &[(&str, L2Control)] =
     &[("tunnel", L2Control::Tunnel), ("stp-only", L2Control::StpOnly), ("drop", L2Control::Drop)];
@@ -23,7 +23,7 @@ pub struct Services {
     count: usize,
     members: usize,
     names: Claims<Name>,
-    out_labels: Claims<(Ipv4Addr, Label)>,
+    pub pseudowires: Pseudowires,
 }
 
 /// The VPLS whose entries are being read.
@@ -32,7 +32,9 @@ pub struct Service {
     /// Tells services apart even if their names clash or were refused.
     pub index: usize,
     pub peers: Claims<Ipv4Addr, Peer>,
-    e_tree: Option<ETreeVlans>,
+    pub mtu: u16,
+    pub e_tree: Option<ETreeVlans>,
+    pub maps_vlans: bool,
     /// False if it is an E-Tree, or has a fault that may hide that it is one.
     plain: bool,
 }
@@ -57,7 +59,9 @@ impl Reader<'_> {
         };
         let unknown_unicast =
             table.word("unknown-unicast", UNKNOWN_UNICAST).map(|at| at.value).unwrap_or_default();
-        let e_tree = self.vlan_pair(table.table("e-tree")).map(|pair| pair.value);
+        let mut e_tree = table.table("e-tree");
+        let maps_vlans = e_tree.as_mut().and_then(|it| it.value("vlan-mapping", value::BOOL));
+        let e_tree = self.vlan_pair(e_tree).map(|pair| pair.value);
         let [circuits, pseudowires, sends, receives] =
             ["ac", "pw", "send", "receive"].map(|key| table.tables(key));
         let plain = !table.has("e-tree") & table.finish(&["bgp", "snooping"]).is_some();
@@ -79,9 +83,13 @@ impl Reader<'_> {
         }));
 
         let index = self.services.count;
-        let mut service = Service { name, index, peers: Claims::default(), e_tree, plain };
+        let (peers, mtu, maps_vlans) = (Claims::default(), policy.mtu, maps_vlans.unwrap_or(true));
+        let mut service = Service { name, index, peers, mtu, e_tree, maps_vlans, plain };
+        let first = self.bindings.len();
         circuits.into_iter().for_each(|table| _ = self.circuit(&service, table));
-        pseudowires.into_iter().for_each(|table| _ = self.pseudowire(&mut service, table));
+        let is_leaf = |it: &Binding| matches!(it, Binding::Circuit(ac) if ac.leaf);
+        let only_leaves = self.bindings[first..].iter().map(is_leaf).reduce(|all, it| all && it);
+        self.pseudowires(&mut service, pseudowires, only_leaves == Some(true));
         self.multicast(&service, sends, receives);
         Some(())
     }
@@ -92,49 +100,7 @@ impl Reader<'_> {
         self.check_limit(self.services.members, MemberId::LIMIT, what, span);
     }
 
-    fn pseudowire(&mut self, service: &mut Service, mut table: Table<'_>) -> Option<()> {
-        self.count_member(table.span);
-        let peer = table.required("peer", value::ROUTER);
-        let in_label = table.required("in-label", value::LABEL);
-        let out_label = table.required("out-label", value::LABEL);
-        let control_word = table.value("control-word", value::BOOL).unwrap_or(true);
-        let flow_label = table.flag("flow-label").is_some();
-        let spoke = table.flag("spoke");
-        let plain = table.flag("peer-plain");
-        let leaf_only = table.flag("peer-leaf-only");
-        let mode = self.mode(service, &mut table, plain, leaf_only);
-        table.finish(&["pw-id"]);
-
-        in_label.inspect(|&label| self.claim_in_label(label));
-        let peer = peer?;
-        if let Some(first) = service.peers.claim(peer.value, Peer { spoke, plain }, peer.span) {
-            let cause = format!("this service has two pseudowires to {}", peer.value);
-            self.report.conflict(first.span, peer.span, cause, "remove one, or correct its `peer`");
-            return None;
-        }
-        self.other_router("peer", peer)?;
-        self.expect_lsp(peer);
-        let At { value: out_label, span } = out_label?;
-        if let Some(first) = self.services.out_labels.repeat((peer.value, out_label), span) {
-            let cause = format!("two services send to {} with out-label {out_label}", peer.value);
-            let cure = "give each the `in-label` that the peer has for that service";
-            self.report.conflict(first, span, cause, cure);
-        }
-        self.bindings.push(Binding::Pseudowire(Pseudowire {
-            vpls: service.name.clone(),
-            peer: peer.value,
-            in_label: in_label?.value,
-            out_label,
-            control_word,
-            flow_label,
-            spoke: spoke.is_some(),
-            mode,
-            peer_leaf_only: leaf_only.is_some(),
-        }));
-        Some(())
-    }
-
-    fn mode(
+    pub fn mode(
         &self,
         service: &Service,
         table: &mut Table<'_>,

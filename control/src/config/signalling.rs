@@ -10,7 +10,7 @@ use softpe_wire::Label;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
-use super::{SignalledTree, value};
+use super::{LdpPseudowire, SignalledTree, value};
 use crate::model::Change;
 use crate::model::binding::Name;
 use crate::node::transport::Password;
@@ -24,6 +24,8 @@ pub struct Signalling {
     pub label_range: LabelRange,
     pub ldp: Option<Ldp>,
     pub trees: BTreeMap<Name, SignalledTree>,
+    /// By service and peer.
+    pub ldp_pseudowires: BTreeMap<(Name, Ipv4Addr), LdpPseudowire>,
 }
 
 /// The labels that protocols give out.
@@ -99,7 +101,13 @@ impl Signalling {
         let trees = gone.chain(new.trees.keys()).map(|name| {
             Change::between(&format_args!("tree {name}"), self.trees.get(name), new.trees.get(name))
         });
-        [range, ldp].into_iter().chain(peers).chain(trees).flatten().collect()
+        let (old_pws, new_pws) = (&self.ldp_pseudowires, &new.ldp_pseudowires);
+        let gone = old_pws.keys().filter(|key| !new_pws.contains_key(key));
+        let pseudowires = gone.chain(new_pws.keys()).map(|key @ (vpls, peer)| {
+            let subject = format_args!("ldp pw {peer} in {vpls}");
+            Change::between(&subject, old_pws.get(key), new_pws.get(key))
+        });
+        [range, ldp].into_iter().chain(peers).chain(trees).chain(pseudowires).flatten().collect()
     }
 
     fn ldp_alone(&self) -> Option<Ldp> {

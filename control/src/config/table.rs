@@ -31,7 +31,13 @@ impl<'a> Table<'a> {
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.entries.keys().any(|given| given.get_ref().eq_ignore_ascii_case(key))
+        self.place(key).is_some()
+    }
+
+    /// Where a key is given.
+    pub fn place(&self, key: &str) -> Option<Span> {
+        let given = self.entries.keys().find(|given| given.get_ref().eq_ignore_ascii_case(key));
+        given.map(|given| given.span().into())
     }
 
     fn get(&mut self, key: &'static str) -> Option<Value<'a>> {

@@ -8,8 +8,9 @@ use softpe_wire::ip::is_link_local_group;
 use softpe_wire::{Label, VlanId};
 use toml::de::DeValue;
 
+use super::VplsId;
 use super::diagnostics::is_unprintable;
-use crate::model::binding::Name;
+use crate::model::binding::{FlowLabels, Name};
 use crate::node::transport::Password;
 
 /// Completes "`key` = value ...".
@@ -44,6 +45,24 @@ pub const MAC_LIMIT: Kind<u32> = number!("a number of addresses", 1..=16_777_216
 pub const MAC_AGE: Kind<u16> = number!("a number of seconds", 1..=43_200);
 pub const HOLD_TIME: Kind<u16> = number!("a number of seconds", 3..=3600);
 pub const MTU: Kind<u16> = number!("a number of bytes", 68..=9216);
+
+pub const PW_ID: Kind<u32> = number!("the number that the peer has too,", 1..=4_294_967_295);
+
+pub const VPLS_ID: Kind<VplsId> = Kind {
+    wanted: "a 2-octet AS number or an IPv4 address, a colon and a number, such as \"65000:7\"",
+    read: |value| VplsId::parse(string(value)?).ok_or("is not a VPLS-id"),
+};
+
+pub const FLOW_LABELS: Kind<FlowLabels> = Kind {
+    wanted: "true or false, or for one direction \"send\" or \"receive\"",
+    read: |value| {
+        let is = |word| value.as_str().is_some_and(|given| given.eq_ignore_ascii_case(word));
+        let one = (is("send") || is("receive")).then(|| (is("send"), is("receive")));
+        let directions = value.as_bool().map(|both| (both, both)).or(one);
+        let (send, receive) = directions.ok_or("is neither true, false nor a direction")?;
+        Ok(FlowLabels { send, receive })
+    },
+};
 
 pub const RATE: Kind<NonZeroU32> = Kind {
     wanted: "frames per second, from 1 to 4294967295, or leave the key out for no limit",

@@ -9,9 +9,10 @@ use softpe_wire::ldp::{
 use super::PeerId;
 use super::peers::{News, Peers};
 use crate::config::Signalling;
-use crate::node::Context;
+use crate::model::binding::Name;
 use crate::node::host::HostChange;
 use crate::node::tunnels::TunnelId;
+use crate::node::{Context, ServiceChange};
 
 /// As with a speaker, `handle_*` may only note what is stale, and leave the work to `advance`.
 pub(super) trait Application {
@@ -30,6 +31,8 @@ pub(super) trait Application {
     fn handle_host(&mut self, cx: &mut Context, change: HostChange);
 
     fn handle_tunnel(&mut self, _: &TunnelId) {}
+
+    fn handle_service(&mut self, _: &mut Peers, _vpls: &Name, _: ServiceChange) {}
 
     fn handle_session_up(&mut self, cx: &mut Context, peers: &mut Peers, peer: PeerId);
 

@@ -8,6 +8,7 @@ mod discovery;
 mod mldp;
 mod peers;
 mod prefix;
+mod pseudowire;
 mod session;
 pub mod view;
 mod withdrawn;
@@ -15,14 +16,16 @@ mod withdrawn;
 use std::time::Instant;
 
 use crate::config::Signalling;
+use crate::model::binding::Name;
 use crate::node::host::HostChange;
 use crate::node::transport::Event;
 use crate::node::tunnels::TunnelId;
-use crate::node::{Context, Speaker};
+use crate::node::{Context, ServiceChange, Speaker};
 use application::Application;
 use mldp::Mldp;
 use peers::Peers;
 use prefix::Prefixes;
+use pseudowire::Pseudowires;
 
 /// A peer's LSR Id.
 type PeerId = std::net::Ipv4Addr;
@@ -37,11 +40,12 @@ pub(crate) struct Ldp {
 struct Applications {
     prefixes: Prefixes,
     mldp: Mldp,
+    pseudowires: Pseudowires,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 2] {
-        [&mut self.prefixes, &mut self.mldp]
+    fn all(&mut self) -> [&mut dyn Application; 3] {
+        [&mut self.prefixes, &mut self.mldp, &mut self.pseudowires]
     }
 }
 
@@ -74,6 +78,12 @@ impl Speaker for Ldp {
 
     fn handle_tunnel(&mut self, id: &TunnelId) {
         self.applications.all().into_iter().for_each(|application| application.handle_tunnel(id));
+    }
+
+    fn handle_service(&mut self, _: &mut Context, vpls: &Name, change: ServiceChange) {
+        for application in self.applications.all() {
+            application.handle_service(&mut self.peers, vpls, change);
+        }
     }
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event) {

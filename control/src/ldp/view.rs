@@ -92,6 +92,7 @@ pub struct Binding {
 pub enum FecKind {
     Prefix,
     P2mp,
+    Pseudowire,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -161,6 +162,7 @@ impl Report<'_> {
     pub fn bindings(&self) -> Vec<Binding> {
         let mut all = self.ldp.applications.prefixes.view(self.cx, &self.ldp.peers);
         all.extend(self.ldp.applications.mldp.view());
+        all.extend(self.ldp.applications.pseudowires.view());
         all
     }
 

@@ -92,6 +92,11 @@ impl<K: Ord + Clone> Withdrawn<K> {
         !released.is_empty()
     }
 
+    /// Whether a peer has yet to release a label of this FEC.
+    pub fn is_owed(&self, peer: PeerId, fec: &K) -> bool {
+        self.debts.get(&peer).is_some_and(|debts| debts.labels.contains_key(fec))
+    }
+
     pub fn handle_session_down(&mut self, cx: &mut Context, peer: PeerId) {
         self.release(cx, peer, None, None);
     }

@@ -3,9 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use softpe_channel::{ETreeVlans, Policy, StormLimits, Stream};
 use softpe_wire::{Label, Tpid, VlanId};
+use strum::Display;
 
 /// The name of an interface, a VPLS or a tree.
 pub type Name = Arc<str>;
@@ -154,14 +155,67 @@ pub struct Circuit {
 pub struct Pseudowire {
     pub vpls: Name,
     pub peer: Ipv4Addr,
-    pub in_label: Label,
-    pub out_label: Label,
+    /// Either label may be unknown while the pseudowire is being signalled.
+    pub in_label: Option<Label>,
+    pub out_label: Option<Label>,
     pub control_word: bool,
-    pub flow_label: bool,
+    pub flow_label: FlowLabels,
     pub spoke: bool,
     pub mode: PwMode,
     /// Optimized mode (RFC 7796 section 5.3.3).
     pub peer_leaf_only: bool,
+    /// `None` if it is static.
+    #[serde(skip)]
+    pub signal: Option<PwSignal>,
+}
+
+/// The directions in which frames have a flow label (RFC 6391).
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct FlowLabels {
+    pub send: bool,
+    pub receive: bool,
+}
+
+/// As the configuration has it.
+impl Serialize for FlowLabels {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match (self.send, self.receive) {
+            (true, false) => serializer.serialize_str("send"),
+            (false, true) => serializer.serialize_str("receive"),
+            (both, _) => serializer.serialize_bool(both),
+        }
+    }
+}
+
+/// What a protocol says of a pseudowire. It inserts one as soon as that is wanted, so that the
+/// operator sees why it is down.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PwSignal {
+    pub by: Signaller,
+    /// What the protocol knows it by, such as `pw-id 7`.
+    pub id: Name,
+    /// The peer's own E-Tree VLANs. Its trees carry these, whichever end maps on the pseudowire.
+    pub peer_vlans: Option<ETreeVlans>,
+    pub hold: Option<Hold>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Signaller {
+    Ldp,
+    Bgp,
+}
+
+/// Why a protocol keeps a pseudowire from sending.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Hold {
+    /// Completes "it is down: ...".
+    pub reason: Name,
+    /// The two ends agree on what follows the label, so frames that arrive are taken.
+    pub receives: bool,
+    /// It is a step on the way up, and no cause for a warning.
+    pub is_routine: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]

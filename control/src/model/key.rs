@@ -52,7 +52,7 @@ impl Binding {
         match self {
             Self::Transit(transit) => Some(transit.in_label),
             Self::Tree(tree) => tree.in_label,
-            Self::Pseudowire(pw) => Some(pw.in_label),
+            Self::Pseudowire(pw) => pw.in_label,
             _ => None,
         }
     }

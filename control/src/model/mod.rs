@@ -13,6 +13,7 @@ mod notice;
 mod port;
 mod report;
 mod service;
+mod signalled;
 mod store;
 mod switching;
 mod tables;
@@ -55,6 +56,8 @@ pub struct Commit {
     /// Ports to open, or with `None` to close.
     pub ports: Vec<(PortId, Option<PortSpec>)>,
     pub notices: Vec<Notice>,
+    /// The services that were computed again.
+    pub services: Vec<Name>,
 }
 
 #[derive(Default)]
@@ -158,7 +161,10 @@ impl Model {
                 }
                 Unit::Transit(label) => self.transit_yield(*label),
                 Unit::Switching(tree) => self.tree_yield(tree),
-                Unit::Service(name) => self.service(name).map(|service| service.yielded()),
+                Unit::Service(name) => {
+                    commit.services.push(name.clone());
+                    self.service(name).map(|service| service.yielded())
+                }
                 Unit::Neighbour(..) | Unit::Lsp(_) | Unit::Tree(_) => continue,
             };
             self.tables.replace(unit, yielded.unwrap_or_default(), &mut delta);

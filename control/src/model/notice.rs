@@ -73,14 +73,15 @@ impl Notice {
             .collect()
     }
 
-    /// Waiting for a neighbour is normal for something that is only coming up.
+    /// Waiting for a neighbour or for signalling is normal for something that is only coming up.
     pub fn is_warning(&self) -> bool {
         match self.fact.1 {
             Condition::Up | Condition::Open(_) => false,
-            _ => {
-                self.was_up
-                    || !matches!(self.cause(), Some(Down::Unresolved(..) | Down::Unbuilt(_)))
-            }
+            _ if self.was_up => true,
+            _ => match self.cause() {
+                Some(Down::Held(hold)) => !hold.is_routine,
+                cause => !matches!(cause, Some(Down::Unresolved(..) | Down::Unbuilt(_))),
+            },
         }
     }
 

@@ -11,7 +11,7 @@ use softpe_wire::{Label, Tpid, control_word, ethernet};
 
 use super::Model;
 use super::binding::{
-    Binding, Circuit, Hop, Name, Pseudowire, PwMode, TreeReceive, TreeSend, Vpls,
+    Binding, Circuit, Hold, Hop, Name, Pseudowire, PwMode, TreeReceive, TreeSend, Vpls,
 };
 use super::flood::TreeMember;
 use super::key::Part;
@@ -49,6 +49,15 @@ impl Model {
 }
 
 impl Pseudowire {
+    pub(super) fn hold(&self) -> Option<&Hold> {
+        self.signal.as_ref()?.hold.as_ref()
+    }
+
+    /// Whether it is known how to read the peer's frames.
+    pub(super) fn receives(&self) -> Result<(), Down> {
+        self.hold().filter(|hold| !hold.receives).map_or(Ok(()), |hold| Err(hold.into()))
+    }
+
     /// The tag to put on and the one to take off (RFC 4448 section 4.4.1, RFC 7796 section 5.3).
     pub(super) fn tagging(&self, vpls: &Vpls) -> Result<(Option<Tag>, Untag), Down> {
         Ok(match self.mode {
@@ -125,8 +134,8 @@ impl Service<'_> {
         let usable = self.model.usable_pseudowire(self.vpls, pw);
         out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
         let outputs = usable.into_iter().flatten().map(|(hop, path)| {
-            let labels = path.pushed().into_iter().chain([pw.out_label]).collect();
-            Output::Mpls { hop, labels, flow_label, control_word }
+            let labels = path.pushed().into_iter().chain(pw.out_label).collect();
+            Output::Mpls { hop, labels, flow_label: flow_label.send, control_word }
         });
         let tagging = pw.tagging(self.vpls).ok();
         let member = Member {
@@ -139,9 +148,10 @@ impl Service<'_> {
             multipath: true,
         };
         out.entries.push(Command::Member(id, Some(member)));
-        if let Some((_, untag)) = tagging {
+        if let (Some((_, untag)), Some(label), Ok(())) = (tagging, pw.in_label, pw.receives()) {
+            let flow_label = flow_label.receive;
             let entry = Entry { vsi, member: id, flow_label, control_word, untag, leaf: false };
-            out.entries.push(Command::Label(pw.in_label, Some(LabelAction::Enter(entry))));
+            out.entries.push(Command::Label(label, Some(LabelAction::Enter(entry))));
         }
     }
 
@@ -171,7 +181,7 @@ impl Service<'_> {
     }
 
     pub fn pseudowire_mtu(&self, pw: &Pseudowire, lsp: &Hop) -> u32 {
-        let labels = usize::from(lsp.pushed().is_some()) + 1 + usize::from(pw.flow_label);
+        let labels = usize::from(lsp.pushed().is_some()) + 1 + usize::from(pw.flow_label.send);
         self.mtu_needed(labels, pw.control_word, pw.mode != PwMode::Raw)
     }
 

@@ -7,7 +7,7 @@ use softpe_wire::Label;
 
 use super::Model;
 use super::binding::{
-    Binding, Circuit, Hop, Name, Pseudowire, PwMode, Tree, TreeReceive, TreeSend, Vpls,
+    Binding, Circuit, Hold, Hop, Name, Pseudowire, PwMode, Tree, TreeReceive, TreeSend, Vpls,
 };
 use super::key::Key;
 use super::port::Driven;
@@ -35,6 +35,12 @@ pub(super) enum Down {
     NoVpls(Name),
     #[error("the pseudowire is in E-Tree mode, and VPLS {0} is no E-Tree")]
     NotETree(Name),
+    #[error("{}", .0.reason)]
+    Held(Hold),
+    #[error("the peer has given no label")]
+    NoOutLabel,
+    #[error("the pseudowire to the sender, {0}, is down: {1}")]
+    Sender(Ipv4Addr, Box<Down>),
     #[error("there is no tree {0}")]
     NoTree(Name),
     #[error("tree {0} does not start here")]
@@ -65,6 +71,12 @@ pub(super) enum Down {
     Contested,
     #[error("none of its circuits and pseudowires is up")]
     NoMemberUp,
+}
+
+impl From<&Hold> for Down {
+    fn from(hold: &Hold) -> Self {
+        Self::Held(hold.clone())
+    }
 }
 
 impl Down {
@@ -144,11 +156,20 @@ impl Model {
         pw: &Pseudowire,
     ) -> Result<Vec<(NextHop, &Hop)>, Down> {
         pw.tagging(vpls)?;
-        let hops = self.lsp(pw.peer);
-        if hops.is_empty() {
-            return Err(Down::NoLsp(pw.peer));
+        pw.receives()?;
+        let paths = self.usable_lsp(pw.peer)?;
+        match pw.hold() {
+            Some(hold) => Err(hold.into()),
+            None => pw.out_label.map(|_| paths).ok_or(Down::NoOutLabel),
         }
-        self.usable_paths(hops).map_err(|(hop, why)| Down::Lsp(pw.peer, hop.next_hop, why.into()))
+    }
+
+    pub(super) fn usable_lsp(&self, to: Ipv4Addr) -> Result<Vec<(NextHop, &Hop)>, Down> {
+        let hops = self.lsp(to);
+        if hops.is_empty() {
+            return Err(Down::NoLsp(to));
+        }
+        self.usable_paths(hops).map_err(|(hop, why)| Down::Lsp(to, hop.next_hop, why.into()))
     }
 
     /// A null label would have the neighbour look the inner label up in its platform's space,
@@ -211,8 +232,12 @@ impl Model {
         }
         let pw = self.store.pseudowire(&from.vpls, from.sender);
         let pw = pw.ok_or(Down::NoPseudowire(from.sender))?;
+        pw.receives().map_err(|why| Down::Sender(from.sender, why.into()))?;
+        let signalled = pw.signal.as_ref().and_then(|signal| signal.peer_vlans);
         let vlans = vpls.e_tree.and_then(|own| match pw.mode {
-            PwMode::ETree { peer_vlans } => from.peer_vlans.or(peer_vlans).or(Some(own)),
+            PwMode::ETree { peer_vlans } => {
+                signalled.or(from.peer_vlans).or(peer_vlans).or(Some(own))
+            }
             // A sender that knows nothing of E-Tree puts no tag on its tree either.
             PwMode::Raw | PwMode::Tagged { .. } => from.peer_vlans,
         });

@@ -11,7 +11,7 @@ use softpe_channel::{DropReason, L2Control, LearningCounters, PortMode, Traffic}
 use softpe_wire::{self as wire, Tpid, VlanId};
 use strum::Display;
 
-use super::binding::{Name, UnknownUnicast};
+use super::binding::{Name, Signaller, UnknownUnicast};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "kebab-case")]
@@ -127,7 +127,7 @@ pub enum CircuitRole {
     Leaf,
 }
 
-/// A pseudowire. Its state is that of sending: it receives also while it is down.
+/// A pseudowire. Its state is that of sending: it may receive while it is down.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Pseudowire {
@@ -135,10 +135,15 @@ pub struct Pseudowire {
     pub peer: Ipv4Addr,
     pub state: State,
     pub reason: Option<String>,
-    pub in_label: wire::Label,
-    pub out_label: wire::Label,
+    /// These two are `None` if it is static. The id is such as `pw-id 7`.
+    pub signalled_by: Option<Signaller>,
+    pub id: Option<Name>,
+    /// `None` until signalling has given it.
+    pub in_label: Option<wire::Label>,
+    pub out_label: Option<wire::Label>,
     pub control_word: bool,
-    pub flow_label: bool,
+    pub send_flow_label: bool,
+    pub receive_flow_label: bool,
     pub spoke: bool,
     pub mode: PwMode,
     /// What frames are tagged with in tagged mode.

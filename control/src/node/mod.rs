@@ -25,7 +25,7 @@ use commits::Commits;
 use host::{Fact, Host, HostChange, Interface};
 pub(crate) use labels::Exhausted;
 use labels::LabelPool;
-pub(crate) use speaker::{Context, Speaker};
+pub(crate) use speaker::{Context, ServiceChange, Speaker};
 pub(crate) use timers::Timers;
 
 use crate::config::Signalling;
@@ -49,6 +49,8 @@ pub struct Node {
     /// What the model has been told about, and must be told to forget.
     interfaces: Vec<Name>,
     next_hops: Vec<(Name, IpAddr)>,
+    /// The services in the commit that is with the dataplane.
+    applying: Vec<Name>,
 }
 
 /// Each is there from the start, and idle unless it is configured.
@@ -83,7 +85,7 @@ impl Node {
             transport: transport::Outbox::default(),
         };
         let (speakers, signalling, interfaces, next_hops) = Default::default();
-        Self { cx, speakers, signalling, interfaces, next_hops }
+        Self { cx, speakers, signalling, interfaces, next_hops, applying: Vec::new() }
     }
 
     pub fn model(&self) -> &Model {
@@ -215,6 +217,9 @@ impl Node {
     /// The dataplane has this commit.
     pub fn handle_applied(&mut self, commit: CommitId) {
         self.cx.commits.set_applied(commit);
+        for vpls in std::mem::take(&mut self.applying) {
+            self.tell_of_service(&vpls, ServiceChange::Applied);
+        }
     }
 
     /// Does what is due: by the time, and by all that was handed over since the last call.
@@ -255,7 +260,8 @@ impl Node {
         if !self.is_commit_due() {
             return None;
         }
-        let commit = self.cx.model.commit();
+        let mut commit = self.cx.model.commit();
+        self.applying = std::mem::take(&mut commit.services);
         for notice in &commit.notices {
             if notice.is_warning() { warn!("{notice}") } else { info!("{notice}") }
         }
@@ -284,6 +290,12 @@ impl Node {
         tunnels.configure(self.signalling.trees.iter().map(|(name, it)| it.root(name, *router_id)));
         for speaker in self.speakers.all() {
             speaker.configure(&mut self.cx, &self.signalling);
+        }
+    }
+
+    fn tell_of_service(&mut self, vpls: &Name, change: ServiceChange) {
+        for speaker in self.speakers.all() {
+            speaker.handle_service(&mut self.cx, vpls, change);
         }
     }
 

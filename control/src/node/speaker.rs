@@ -10,6 +10,7 @@ use super::transport::{Event, Outbox};
 use super::tunnels::{TunnelId, Tunnels};
 use crate::config::Signalling;
 use crate::model::Model;
+use crate::model::binding::Name;
 
 /// All that a speaker can see and do.
 pub(crate) struct Context {
@@ -25,6 +26,13 @@ pub(crate) struct Context {
     pub transport: Outbox,
 }
 
+/// What has happened to a service.
+#[derive(Clone, Copy)]
+pub(crate) enum ServiceChange {
+    /// The dataplane has it anew, so any of its members may have gone up or down.
+    Applied,
+}
+
 /// A protocol's state machine. The `handle_*` methods may only note what is to be done, so that a
 /// burst of input costs one pass, in `advance`.
 pub(crate) trait Speaker {
@@ -36,6 +44,8 @@ pub(crate) trait Speaker {
 
     /// What is wanted of a tunnel has changed, or whether its leaf end is attached.
     fn handle_tunnel(&mut self, _: &TunnelId) {}
+
+    fn handle_service(&mut self, _: &mut Context, _vpls: &Name, _: ServiceChange) {}
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event);
 

@@ -145,7 +145,8 @@ pub fn vpls_in_full(services: &[view::Vpls]) -> Vec<Table> {
 }
 
 pub fn pws(pseudowires: &[view::Pseudowire]) -> Vec<Table> {
-    let mut table = Table::new("VPLS PEER STATE >IN >OUT >LSP VIA MODE FLAGS >RX >TX REASON");
+    let mut table =
+        Table::new("VPLS PEER STATE >IN >OUT >LSP VIA MODE FLAGS SIGNAL >RX >TX REASON");
     for pw in pseudowires {
         let mode = match (pw.vlan, pw.root_vlan.zip(pw.leaf_vlan)) {
             (Some(vlan), _) => format!("{} {vlan}", pw.mode),
@@ -154,7 +155,9 @@ pub fn pws(pseudowires: &[view::Pseudowire]) -> Vec<Table> {
         };
         let flags = flags([
             (pw.control_word, "cw"),
-            (pw.flow_label, "flow"),
+            (pw.send_flow_label && pw.receive_flow_label, "flow"),
+            (pw.send_flow_label && !pw.receive_flow_label, "flow-out"),
+            (!pw.send_flow_label && pw.receive_flow_label, "flow-in"),
             (pw.spoke, "spoke"),
             (pw.peer_leaf_only, "leaf-only"),
         ]);
@@ -164,12 +167,13 @@ pub fn pws(pseudowires: &[view::Pseudowire]) -> Vec<Table> {
             &pw.vpls,
             &pw.peer,
             &pw.state,
-            &pw.in_label,
-            &pw.out_label,
+            &optional(pw.in_label),
+            &optional(pw.out_label),
             &optional(pw.lsp_label.filter(|label| *label != Label::IMPLICIT_NULL)),
             &optional(via(&pw.paths)),
             &mode,
             &flags,
+            &optional(pw.signalled_by.zip(pw.id.as_ref()).map(|(by, id)| format!("{by} {id}"))),
             &pw.traffic.rx_frames,
             &pw.traffic.tx_frames,
             &blank(&pw.reason.clone().or(too_small)),

@@ -185,8 +185,8 @@ impl Model {
                 }
             }
             Binding::Pseudowire(pw) => {
-                let usable = pw.tagging(self.store.vpls(&pw.vpls)?).map(drop);
-                let base = view(None, pw.in_label, LabelAction::Vpls, usable);
+                let usable = pw.tagging(self.store.vpls(&pw.vpls)?).and(pw.receives());
+                let base = view(None, pw.in_label?, LabelAction::Vpls, usable);
                 view::Label { vpls: Some(pw.vpls.clone()), peer: Some(pw.peer), ..base }
             }
             Binding::Receive(from) => {

@@ -24,7 +24,7 @@ impl Service<'_> {
 
         let rx: BTreeSet<_> = (self.circuits.iter())
             .filter_map(|ac| self.circuit_key(ac).map(Meter::Circuit))
-            .chain(self.pseudowires.iter().map(|pw| Meter::Label(pw.in_label)))
+            .chain(self.pseudowires.iter().filter_map(|pw| pw.in_label.map(Meter::Label)))
             .chain(self.receives.iter().filter_map(|from| model.receive_meter(from).ok()))
             .collect();
         let tx = (self.circuits.iter().map(|ac| model.store.member(*ac)))
@@ -95,10 +95,13 @@ impl Service<'_> {
             peer: pw.peer,
             state,
             reason,
+            signalled_by: pw.signal.as_ref().map(|signal| signal.by),
+            id: pw.signal.as_ref().map(|signal| signal.id.clone()),
             in_label: pw.in_label,
             out_label: pw.out_label,
             control_word: pw.control_word,
-            flow_label: pw.flow_label,
+            send_flow_label: pw.flow_label.send,
+            receive_flow_label: pw.flow_label.receive,
             spoke: pw.spoke,
             mode: match pw.mode {
                 _ if self.is_plain(pw) => view::PwMode::Compatible,
@@ -117,7 +120,7 @@ impl Service<'_> {
             paths: self.model.path_views(paths),
             core_mtu: lsp.and_then(|lsp| Some(self.model.links.get(&lsp.interface)?.mtu)),
             core_mtu_needed: lsp.map(|lsp| self.pseudowire_mtu(pw, lsp)),
-            traffic: Totals::new(sum(counters, [Meter::Label(pw.in_label)]), tx),
+            traffic: Totals::new(sum(counters, pw.in_label.map(Meter::Label)), tx),
         }
     }
 

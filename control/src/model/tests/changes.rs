@@ -58,7 +58,8 @@ fn a_member_whose_meaning_changes_is_flushed() {
     let mut rig = Rig::new(blue([]));
     let leaf = Binding::Circuit(Circuit { leaf: true, ..ac("blue", "ce0", None) });
     let spoke = Binding::Pseudowire(Pseudowire { spoke: true, ..pw("blue", 2) });
-    let relabelled = Binding::Pseudowire(Pseudowire { out_label: label(99), ..pw("blue", 3) });
+    let relabelled =
+        Binding::Pseudowire(Pseudowire { out_label: Some(label(99)), ..pw("blue", 3) });
     let commit = rig.configure(blue([leaf, spoke, relabelled]));
     let flushes = rig.heads(&commit).into_iter().filter(|head| head.starts_with("Flush"));
     assert_eq!(flushes.collect::<Vec<_>>(), ["Flush(ac ce0)", "Flush(pw 2)"]);
@@ -101,7 +102,7 @@ fn an_id_is_reused_in_the_commit_after_it_is_freed() {
 fn a_label_moves_between_units_in_one_commit() {
     let mut rig = Rig::new(blue([]));
     let transit = Binding::Transit(Transit { in_label: label(102), hops: vec![] });
-    let moved = Binding::Pseudowire(Pseudowire { in_label: label(99), ..pw("blue", 2) });
+    let moved = Binding::Pseudowire(Pseudowire { in_label: Some(label(99)), ..pw("blue", 2) });
     let commands = rig.configure(blue([transit, moved])).commands;
     assert_eq!((commands.len(), &commands[0]), (3, &Command::Label(label(102), None)));
     assert_eq!(rig.action(102), Some(&LabelAction::Terminate));

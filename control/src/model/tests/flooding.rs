@@ -179,7 +179,7 @@ fn a_label_that_two_services_claim_leads_to_neither() {
     let bindings = |red_root| {
         blue([
             Binding::Vpls(vpls("red")),
-            Binding::Pseudowire(Pseudowire { in_label: label(200), ..pw("red", 2) }),
+            Binding::Pseudowire(Pseudowire { in_label: Some(label(200)), ..pw("red", 2) }),
             Binding::Tree(arriving("a", 2, 4001)),
             Binding::Tree(arriving("b", 2, 4002)),
             Binding::Tree(arriving("c", red_root, 4003)),

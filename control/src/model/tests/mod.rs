@@ -89,13 +89,14 @@ fn pw(vpls: &str, peer: u8) -> Pseudowire {
     Pseudowire {
         vpls: vpls.into(),
         peer: pe(peer),
-        in_label: label(100 + u32::from(peer)),
-        out_label: label(150 + u32::from(peer)),
+        in_label: Some(label(100 + u32::from(peer))),
+        out_label: Some(label(150 + u32::from(peer))),
         control_word: true,
-        flow_label: false,
+        flow_label: Default::default(),
         spoke: false,
         mode: PwMode::Raw,
         peer_leaf_only: false,
+        signal: None,
     }
 }
 

@@ -53,7 +53,7 @@ fn any_binding(rng: &mut Rng) -> Binding {
             let mode = pick(rng, &[PwMode::Raw, PwMode::Tagged { vlan: None }, e_tree, e_tree]);
             let base = pw(service, peer);
             Binding::Pseudowire(Pseudowire {
-                in_label,
+                in_label: Some(in_label),
                 mode,
                 spoke: one,
                 peer_leaf_only: other,
