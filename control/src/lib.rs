@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to softpe: its interface may change in any release.
 
+pub mod bgp;
 pub mod config;
 pub mod daemon;
 pub mod ldp;

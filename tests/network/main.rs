@@ -1,5 +1,9 @@
 //! Whole networks in memory, on virtual time.
 
+mod bgp_routes;
+mod bgp_sessions;
+mod bgp_support;
+mod bgp_vpls;
 mod ldp_bad_input;
 mod ldp_labels;
 mod ldp_pw;

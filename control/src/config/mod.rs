@@ -3,6 +3,7 @@
 //! To add a key, ask for it in the function that reads its table, and describe it in
 //! docs/configuration.md. Letter case, wrong values and misspellings are then taken care of.
 
+mod bgp;
 mod diagnostics;
 mod multicast;
 mod port;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use softpe_channel::Settings;
 
+pub use self::bgp::{Bgp, BgpLocal, BgpNeighbor, BgpVpls};
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
 pub use self::pseudowire::{ETreeTerms, LdpPseudowire, PwId, VplsId};

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use softpe_channel::{Io, Settings};
 use softpe_wire::Label;
 
+use super::bgp::BgpClaims;
 use super::diagnostics::{Diagnostics, Span};
 use super::multicast::TreeUse;
 use super::port::Ports;
@@ -27,6 +28,7 @@ pub struct Reader<'a> {
     pub router_id: Option<At<Ipv4Addr>>,
     pub bindings: Vec<Binding>,
     pub signalling: Signalling,
+    pub bgp: BgpClaims,
     pub ports: Ports,
     pub transport: Transport,
     pub services: Services,
@@ -42,6 +44,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
         router_id: file.required("router-id", value::ROUTER),
         bindings: Vec::new(),
         signalling: Signalling::default(),
+        bgp: BgpClaims::default(),
         ports: Ports::default(),
         transport: Transport::default(),
         services: Services::default(),
@@ -62,7 +65,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
     file.tables("vpls").into_iter().for_each(|table| _ = reader.vpls(table));
     file.tables("port").into_iter().for_each(|table| _ = reader.port(table));
     let dataplane = reader.dataplane(file.table("dataplane"));
-    file.finish(&["bgp", "rsvp"])?;
+    file.finish(&["rsvp"])?;
 
     let Reader { mut bindings, mut places, ports, signalling, .. } = reader;
     let ports = ports.into_list();

@@ -64,7 +64,8 @@ impl Reader<'_> {
         let e_tree = self.vlan_pair(e_tree).map(|pair| pair.value);
         let [circuits, pseudowires, sends, receives] =
             ["ac", "pw", "send", "receive"].map(|key| table.tables(key));
-        let plain = !table.has("e-tree") & table.finish(&["bgp", "snooping"]).is_some();
+        let bgp = table.table("bgp");
+        let plain = !table.has("e-tree") & table.finish(&["snooping"]).is_some();
 
         if let Some(At { value: name, span }) = &name
             && let Some(first) = self.services.names.repeat(name.clone(), *span)
@@ -90,6 +91,7 @@ impl Reader<'_> {
         let is_leaf = |it: &Binding| matches!(it, Binding::Circuit(ac) if ac.leaf);
         let only_leaves = self.bindings[first..].iter().map(is_leaf).reduce(|all, it| all && it);
         self.pseudowires(&mut service, pseudowires, only_leaves == Some(true));
+        bgp.and_then(|table| self.bgp_vpls(&service, table));
         self.multicast(&service, sends, receives);
         Some(())
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use softpe_wire::Label;
 
+use super::bgp::Bgp;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
@@ -23,6 +24,7 @@ const LABEL_DRAIN: Duration = Duration::from_secs(30);
 pub struct Signalling {
     pub label_range: LabelRange,
     pub ldp: Option<Ldp>,
+    pub bgp: Option<Bgp>,
     pub trees: BTreeMap<Name, SignalledTree>,
     /// By service and peer.
     pub ldp_pseudowires: BTreeMap<(Name, Ipv4Addr), LdpPseudowire>,
@@ -76,12 +78,15 @@ impl Ldp {
 
 impl Signalling {
     pub fn is_on(&self) -> bool {
-        self.ldp.is_some()
+        self.ldp.is_some() || self.bgp.is_some()
     }
 
     /// A peer that is cut off uses a label until its session times out.
     pub(crate) fn label_hold_back(&self) -> Duration {
         let timeout = self.ldp.as_ref().map_or(0, |ldp| ldp.keepalive_time);
+        // BGP has no release. A withdrawal may wait a hold time here, and another at a reflector.
+        let neighbors = self.bgp.iter().flat_map(|bgp| bgp.neighbors.values());
+        let timeout = neighbors.map(|neighbor| 2 * neighbor.hold_time).fold(timeout, u16::max);
         Duration::from_secs(timeout.into()) + LABEL_DRAIN
     }
 
@@ -107,7 +112,8 @@ impl Signalling {
             let subject = format_args!("ldp pw {peer} in {vpls}");
             Change::between(&subject, old_pws.get(key), new_pws.get(key))
         });
-        [range, ldp].into_iter().chain(peers).chain(trees).chain(pseudowires).flatten().collect()
+        let changes = [range, ldp].into_iter().chain(peers).chain(trees).chain(pseudowires);
+        changes.flatten().chain(Bgp::difference(self.bgp.as_ref(), new.bgp.as_ref())).collect()
     }
 
     fn ldp_alone(&self) -> Option<Ldp> {
@@ -120,6 +126,7 @@ impl Reader<'_> {
         let range = file.list("label-range", value::LABEL);
         self.signalling.label_range = range.and_then(|at| self.label_range(at)).unwrap_or_default();
         self.signalling.ldp = file.table("ldp").map(|table| self.ldp(table));
+        self.signalling.bgp = file.table("bgp").and_then(|table| self.bgp(table));
     }
 
     /// Refuses a static label that a protocol might give out too.

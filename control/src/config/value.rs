@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
+use softpe_wire::bgp::{Family, RouteDistinguisher, RouteTarget, VeId};
 use softpe_wire::ip::is_link_local_group;
 use softpe_wire::{Label, VlanId};
 use toml::de::DeValue;
@@ -45,6 +46,42 @@ pub const MAC_LIMIT: Kind<u32> = number!("a number of addresses", 1..=16_777_216
 pub const MAC_AGE: Kind<u16> = number!("a number of seconds", 1..=43_200);
 pub const HOLD_TIME: Kind<u16> = number!("a number of seconds", 3..=3600);
 pub const MTU: Kind<u16> = number!("a number of bytes", 68..=9216);
+pub const PORT: Kind<u16> = number!("a TCP port", 1..=65_535);
+pub const TTL: Kind<u8> = number!("a number of hops", 1..=255);
+pub const ASN: Kind<u32> = number!("an AS number", 1..=4_294_967_294);
+pub const ROUTE_LIMIT: Kind<u32> = number!("a number of routes", 1..=16_777_216);
+
+pub const VE_ID: Kind<VeId> = Kind {
+    wanted: "a number from 1 to 65535 that no other site of the service has",
+    read: |value| integer(value)?.try_into().map_err(|_| OUT_OF_RANGE),
+};
+
+const BGP_ID: &str =
+    "AS:NUMBER or ADDRESS:NUMBER in six bytes, such as \"65000:1\" or \"198.51.100.1:7\"";
+
+pub const RD: Kind<RouteDistinguisher> = Kind {
+    wanted: BGP_ID,
+    read: |value| string(value)?.parse().map_err(|_| "is not a route distinguisher"),
+};
+
+pub const ROUTE_TARGET: Kind<RouteTarget> = Kind {
+    wanted: BGP_ID,
+    read: |value| string(value)?.parse().map_err(|_| "is not a route target"),
+};
+
+pub const CLUSTER_ID: Kind<Ipv4Addr> = Kind {
+    wanted: "four numbers written as an IPv4 address, such as \"198.51.100.9\"",
+    read: |value| string(value)?.parse().map_err(|_| "is not a cluster ID"),
+};
+
+pub const FAMILY: Kind<Family> = Kind {
+    wanted: "\"l2vpn-vpls\", \"l2vpn-mcast-vpls\", \"ipv4-mcast-vpn\", \"ipv6-mcast-vpn\" or \"ipv4-route-target\"",
+    read: |value| {
+        let name = string(value)?;
+        let is_named = |family: &Family| family.to_string().eq_ignore_ascii_case(name);
+        Family::KNOWN.into_iter().find(is_named).ok_or("is not a supported address family")
+    },
+};
 
 pub const PW_ID: Kind<u32> = number!("the number that the peer has too,", 1..=4_294_967_295);
 

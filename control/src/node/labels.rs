@@ -29,6 +29,8 @@ pub(crate) struct LabelPool {
     /// A peer's file may name these for ever, whatever ours says now.
     ever_static: HashSet<Label>,
     is_short: bool,
+    /// A search for a block has failed, and no label has come back since.
+    lacks_block: bool,
 }
 
 impl LabelPool {
@@ -43,11 +45,12 @@ impl LabelPool {
             freed,
             ever_static,
             is_short: false,
+            lacks_block: false,
         }
     }
 
     pub(super) fn configure(&mut self, signalling: &Signalling, fixed: Vec<Label>) {
-        self.range = signalling.label_range;
+        (self.range, self.lacks_block) = (signalling.label_range, false);
         // Sessions keep the timers that they began with.
         self.hold_back = self.hold_back.max(signalling.label_hold_back());
         self.ever_static.extend(fixed);
@@ -83,6 +86,31 @@ impl LabelPool {
         }
     }
 
+    /// Takes `size` labels in a row, and gives the first. Those not used in this run go first.
+    pub fn allocate_block(&mut self, size: u16, now: Instant) -> Result<Label, Exhausted> {
+        let (first, last) = (self.range.first.get(), self.range.last.get());
+        // Labels whose hold-back is over, and any that a block passes over, come round again.
+        while self.reuse(now).is_some() {}
+        self.untried = last - first + 1;
+        let is_free =
+            |label| !self.taken.contains_key(&label) && !self.ever_static.contains(&label);
+        let fits =
+            |base: &u32| base + u32::from(size) <= last + 1 && block(*base, size).all(is_free);
+        let mut bases = (self.cursor..=last).chain(first..self.cursor);
+        let base = if self.lacks_block { None } else { bases.find(fits) };
+        let Some(label) = base.and_then(|base| block(base, size).next()) else {
+            (self.is_short, self.lacks_block) = (true, true);
+            return Err(Exhausted(self.range));
+        };
+        self.taken.extend(block(label.get(), size).map(|label| (label, None)));
+        self.cursor = Some(label.get() + u32::from(size)).filter(|it| *it <= last).unwrap_or(first);
+        Ok(label)
+    }
+
+    pub fn free_block(&mut self, base: Label, size: u16, now: Instant) {
+        block(base.get(), size).for_each(|label| self.free(label, now));
+    }
+
     /// When a shortage will end.
     pub(super) fn relief(&self) -> Option<Instant> {
         self.freed.front().filter(|_| self.is_short).map(|(until, _)| *until)
@@ -99,6 +127,7 @@ impl LabelPool {
             let &(_, label) = self.freed.front().filter(|(until, _)| *until <= now)?;
             self.freed.pop_front();
             self.taken.remove(&label);
+            self.lacks_block = false;
             if self.range.contains(label) && !self.ever_static.contains(&label) {
                 return Some(label);
             }
@@ -116,6 +145,10 @@ impl LabelPool {
             }
         }
     }
+}
+
+fn block(base: u32, size: u16) -> impl Iterator<Item = Label> {
+    (base..base + u32::from(size)).filter_map(|label| Label::unreserved(label.into()).ok())
 }
 
 #[cfg(test)]

@@ -28,6 +28,7 @@ use labels::LabelPool;
 pub(crate) use speaker::{Context, ServiceChange, Speaker};
 pub(crate) use timers::Timers;
 
+use crate::bgp::{self, Bgp};
 use crate::config::Signalling;
 use crate::ldp::{self, Ldp};
 use crate::model::binding::{Binding, Name, PortKind};
@@ -57,16 +58,18 @@ pub struct Node {
 #[derive(Default)]
 struct Speakers {
     ldp: Ldp,
+    bgp: Bgp,
 }
 
 impl Speakers {
-    fn all(&mut self) -> [&mut dyn Speaker; 1] {
-        [&mut self.ldp]
+    fn all(&mut self) -> [&mut dyn Speaker; 2] {
+        [&mut self.ldp, &mut self.bgp]
     }
 
     fn of(&mut self, protocol: transport::Protocol) -> &mut dyn Speaker {
         match protocol {
             transport::Protocol::Ldp => &mut self.ldp,
+            transport::Protocol::Bgp => &mut self.bgp,
         }
     }
 }
@@ -94,6 +97,10 @@ impl Node {
 
     pub fn ldp(&self, now: Instant) -> ldp::view::Report<'_> {
         self.speakers.ldp.report(&self.cx, now)
+    }
+
+    pub fn bgp(&self, now: Instant) -> bgp::view::Report<'_> {
+        self.speakers.bgp.report(now)
     }
 
     /// Whether any protocol is on. If none is, routes and addresses are not needed.

@@ -19,6 +19,7 @@ pub const MAX_BACKLOG: usize = 16 << 20;
 #[strum(serialize_all = "UPPERCASE")]
 pub enum Protocol {
     Ldp,
+    Bgp,
 }
 
 /// The node numbers the connections that it opens, and the driver those that it accepts.
@@ -94,6 +95,8 @@ pub enum Action {
         key: Option<Password>,
     },
     Write(ConnectionId, Vec<u8>),
+    /// For what is written from now on. It is 255 at first.
+    SetTtl(ConnectionId, u8),
     /// What has been written gets a moment to leave. Events may still follow.
     Close(ConnectionId),
 }
@@ -182,6 +185,10 @@ impl Connection {
         self.backlog += bytes.len();
         cx.transport.push(self.protocol, Action::Write(self.id, bytes));
         Ok(())
+    }
+
+    pub fn set_ttl(&self, cx: &mut Context, ttl: u8) {
+        cx.transport.push(self.protocol, Action::SetTtl(self.id, ttl));
     }
 
     pub fn handle_written(&mut self, now: Instant, len: usize) {

@@ -1,5 +1,6 @@
 //! The control socket: connections, and the lines that pass on them.
 
+mod bgp;
 mod ldp;
 mod listener;
 pub mod protocol;
@@ -84,6 +85,12 @@ impl Client {
                 self.reply(ldp::bindings(router, name).await).await
             }
             Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
+            Request::ShowBgpNeighbors { name } => {
+                self.reply(bgp::neighbors(router, name).await).await
+            }
+            Request::ShowBgpRoutes { name, limit } => {
+                self.reply(bgp::routes(router, name, limit).await).await
+            }
             Request::ShowMac { vpls, mac, limit } => {
                 self.reply(query::macs(router, vpls, mac, limit).await).await
             }

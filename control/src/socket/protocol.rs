@@ -13,6 +13,8 @@ use crate::model::{Change, view};
 pub const MAX_REQUEST_LEN: usize = 4096;
 pub const DEFAULT_MAC_LIMIT: usize = 1000;
 pub const MAX_MAC_LIMIT: usize = 100_000;
+pub const DEFAULT_ROUTE_LIMIT: usize = 1000;
+pub const MAX_ROUTE_LIMIT: usize = 10_000;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "kebab-case", rename_all_fields = "kebab-case")]
@@ -44,6 +46,13 @@ pub enum Request {
         name: Option<String>,
     },
     ShowLdpDrops {},
+    ShowBgpNeighbors {
+        name: Option<String>,
+    },
+    ShowBgpRoutes {
+        name: Option<String>,
+        limit: Option<usize>,
+    },
     ShowMac {
         vpls: Option<String>,
         mac: Option<Mac>,

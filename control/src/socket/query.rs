@@ -23,6 +23,18 @@ pub fn vsi_id(model: &Model, name: Option<&str>) -> Answer<Option<VsiId>> {
     name.map(|name| model.vsi_id(name).ok_or_else(|| missing("VPLS", name))).transpose()
 }
 
+/// Those of a protocol's views that answer to `name`, at least one.
+pub fn named<T>(
+    mut views: Vec<T>,
+    name: Option<String>,
+    what: &str,
+    answers_to: fn(&T, &str) -> bool,
+) -> Answer<Vec<T>> {
+    let Some(name) = name else { return Ok(views) };
+    views.retain(|view| answers_to(view, &name));
+    if views.is_empty() { Err(missing(what, &name)) } else { Ok(views) }
+}
+
 /// The views that answer to `name`, which must be the name of something.
 async fn select<T: Send + 'static>(
     router: &Handle,

@@ -1,6 +1,7 @@
 //! The `softpe` command.
 
 mod bench;
+mod bgp;
 mod capture;
 mod change;
 mod client;

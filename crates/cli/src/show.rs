@@ -10,7 +10,7 @@ use softpe_wire::Mac;
 
 use crate::client::Client;
 use crate::output::{Table, join, note, print, print_json};
-use crate::{ldp, tables};
+use crate::{bgp, ldp, tables};
 
 #[derive(clap::Subcommand)]
 pub enum Subject {
@@ -61,6 +61,9 @@ pub enum Subject {
     /// LDP neighbors and labels
     #[command(subcommand)]
     Ldp(ldp::Subject),
+    /// BGP neighbors and routes
+    #[command(subcommand)]
+    Bgp(bgp::Subject),
     /// Dropped frames, by port and reason
     #[command(alias = "drop")]
     Drops {
@@ -96,6 +99,7 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
             list(client, Request::ShowDrops { name }, json, "drops", tables::drops).await?;
         }
         Subject::Ldp(subject) => ldp::show(client, subject, json).await?,
+        Subject::Bgp(subject) => bgp::show(client, subject, json).await?,
         Subject::Mac { vpls, mac, limit } => {
             let request = Request::ShowMac { vpls, mac, limit: Some(limit) };
             let Macs { macs, total } = client.ask(&request).await?;
@@ -125,7 +129,12 @@ pub async fn list<T: Serialize + DeserializeOwned>(
     render(&client.ask::<Vec<T>>(&request).await?, json, plural, tables)
 }
 
-fn render<T: Serialize>(views: &[T], json: bool, plural: &str, tables: Tables<T>) -> Result<()> {
+pub fn render<T: Serialize>(
+    views: &[T],
+    json: bool,
+    plural: &str,
+    tables: Tables<T>,
+) -> Result<()> {
     Ok(match views {
         _ if json => print_json(&views),
         [] => print(format_args!("no {plural}")),

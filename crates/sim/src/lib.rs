@@ -27,6 +27,7 @@
 //! `@name`, and the address 192.0.2.N on each link. A link's interface is named after the router at
 //! its far end. Any other interface that a configuration names is a customer's port.
 
+mod bgp_peer;
 mod frames;
 mod ldp_peer;
 mod network;
@@ -34,6 +35,7 @@ mod router;
 mod topology;
 mod transport;
 
+pub use bgp_peer::BgpPeer;
 pub use frames::{Crossing, Delivery, Trace, frame, mac};
 pub use ldp_peer::LdpPeer;
 pub use network::{Conditions, Network};

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use softpe_channel::{Counters, Event, PortInfo, PortMode, PortState};
 use softpe_control::config::{self, Config};
-use softpe_control::ldp;
 use softpe_control::model::{self, Commit, Model};
 use softpe_control::node::host::{self, Fact, Gateway, Prefix};
 use softpe_control::node::{CommitId, Node};
+use softpe_control::{bgp, ldp};
 use softpe_dataplane::InMemory;
 use softpe_wire::Mac;
 
@@ -203,6 +203,12 @@ impl Network {
     #[track_caller]
     pub fn ldp(&self, router: &str) -> ldp::view::Report<'_> {
         self.node(router).ldp(self.now())
+    }
+
+    /// The views of `show bgp`.
+    #[track_caller]
+    pub fn bgp(&self, router: &str) -> bgp::view::Report<'_> {
+        self.node(router).bgp(self.now())
     }
 
     #[track_caller]

@@ -67,8 +67,16 @@ impl Network {
 
     /// What has come to such a router since the last call.
     pub fn take_events(&mut self, router: &str) -> Vec<Event> {
+        self.take_events_if(router, |_| true)
+    }
+
+    pub(crate) fn take_events_if(
+        &mut self,
+        router: &str,
+        is: impl Fn(&Event) -> bool,
+    ) -> Vec<Event> {
         let at = self.index(router);
-        std::mem::take(&mut self.routers[at].sockets.inbox)
+        self.routers[at].sockets.inbox.extract_if(.., |event| is(event)).collect()
     }
 
     /// Makes a router stop reading from its connections, or go on.
@@ -99,6 +107,8 @@ impl Network {
                     self.enqueue(pipe, side, Segment::Data(bytes));
                 }
             }
+            // Hops are not counted here.
+            Action::SetTtl(..) => {}
             Action::Close(id) => self.close(at, id, true),
         }
     }

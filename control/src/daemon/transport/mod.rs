@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use crate::node::transport::{Action, ConnectionId, Endpoint, Event, Listener, Protocol};
 use datagram::DatagramSocket;
-use stream::{Stream, Writer};
+use stream::{Order, Stream, Writer};
 
 /// While this is full connections are not read, and TCP holds their peers back.
 const EVENT_QUEUE: usize = 64;
@@ -109,11 +109,8 @@ impl Transport {
                 let stream = self.stream(protocol, id);
                 self.tasks.spawn(stream.connect(from, to, key));
             }
-            Action::Write(id, bytes) => {
-                if let Some(writer) = self.writers.get(&id) {
-                    writer.write(bytes);
-                }
-            }
+            Action::Write(id, bytes) => self.order(id, Order::Write(bytes)),
+            Action::SetTtl(id, ttl) => self.order(id, Order::SetTtl(ttl)),
             Action::Close(id) => _ = self.writers.remove(&id),
         }
     }
@@ -132,6 +129,12 @@ impl Transport {
         self.writers.clear();
         self.events.close();
         _ = timeout(Duration::from_millis(200), self.tasks.join_all()).await;
+    }
+
+    fn order(&self, id: ConnectionId, order: Order) {
+        if let Some(writer) = self.writers.get(&id) {
+            writer.send(order);
+        }
     }
 
     fn open(&mut self) {

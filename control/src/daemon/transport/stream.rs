@@ -20,23 +20,28 @@ const READ_LEN: usize = 16 << 10;
 /// How long a connection that is closed may take to write what is left.
 const LINGER: Duration = Duration::from_secs(1);
 
+pub enum Order {
+    Write(Vec<u8>),
+    SetTtl(u8),
+}
+
 /// Dropping it closes the connection.
 pub struct Writer {
     /// The node counts what is in here, and bounds it.
-    queue: mpsc::UnboundedSender<Vec<u8>>,
+    queue: mpsc::UnboundedSender<Order>,
     _open: oneshot::Sender<Infallible>,
 }
 
 impl Writer {
-    pub fn write(&self, bytes: Vec<u8>) {
+    pub fn send(&self, order: Order) {
         // If the task has ended, the event that says so is on its way.
-        _ = self.queue.send(bytes);
+        _ = self.queue.send(order);
     }
 }
 
 pub struct Stream {
     reporter: Reporter,
-    queue: mpsc::UnboundedReceiver<Vec<u8>>,
+    queue: mpsc::UnboundedReceiver<Order>,
     closed: oneshot::Receiver<Infallible>,
 }
 
@@ -109,12 +114,17 @@ impl Reporter {
     async fn write(
         &self,
         mut socket: WriteHalf<'_>,
-        mut queue: mpsc::UnboundedReceiver<Vec<u8>>,
+        mut queue: mpsc::UnboundedReceiver<Order>,
     ) -> io::Result<()> {
-        while let Some(bytes) = queue.recv().await {
-            for part in bytes.chunks(READ_LEN) {
-                socket.write_all(part).await?;
-                self.report(Event::Written(self.id, part.len())).await;
+        while let Some(order) = queue.recv().await {
+            match order {
+                Order::SetTtl(ttl) => socket.as_ref().set_ttl(ttl.into())?,
+                Order::Write(bytes) => {
+                    for part in bytes.chunks(READ_LEN) {
+                        socket.write_all(part).await?;
+                        self.report(Event::Written(self.id, part.len())).await;
+                    }
+                }
             }
         }
         socket.shutdown().await

@@ -33,6 +33,11 @@ const _: () = assert!(size_of::<Nlri>() <= 24);
 pub struct NlriKey(Nlri);
 
 impl NlriKey {
+    /// A label block's size and base mean nothing here.
+    pub fn route(&self) -> &Nlri {
+        &self.0
+    }
+
     pub fn family(&self) -> Family {
         self.0.family()
     }

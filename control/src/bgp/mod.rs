@@ -1,0 +1,88 @@
+//! The BGP speaker (RFC 4271, RFC 4760), over IPv4 and for the VPN families only.
+//!
+//! [`Peers`] keeps sessions, and moves routes between them and the [`Rib`]. Each [`Application`]
+//! originates routes into the RIB and acts on those that it imports, and knows nothing of sessions.
+
+mod application;
+mod path;
+mod peers;
+mod rib;
+mod session;
+pub mod view;
+mod vpls;
+
+use std::time::Instant;
+
+use crate::config::Signalling;
+use crate::node::host::HostChange;
+use crate::node::transport::Event;
+use crate::node::{Context, Speaker};
+use application::Application;
+use peers::Peers;
+use rib::Rib;
+use vpls::Services;
+
+#[derive(Default)]
+pub(crate) struct Bgp {
+    peers: Peers,
+    rib: Rib,
+    applications: Applications,
+}
+
+#[derive(Default)]
+struct Applications {
+    vpls: Services,
+}
+
+impl Applications {
+    fn all(&mut self) -> [&mut dyn Application; 1] {
+        [&mut self.vpls]
+    }
+}
+
+impl Speaker for Bgp {
+    fn configure(&mut self, cx: &mut Context, signalling: &Signalling) {
+        self.peers.configure(cx, &mut self.rib, signalling.bgp.as_ref());
+        if let Some(bgp) = &signalling.bgp {
+            self.rib.set_identity(cx.router_id, bgp.local.asn);
+        }
+        for application in self.applications.all() {
+            application.configure(cx, &mut self.rib, signalling);
+        }
+    }
+
+    fn handle_host(&mut self, cx: &mut Context, change: HostChange) {
+        self.peers.handle_host(cx, change);
+        for application in self.applications.all() {
+            application.handle_host(change);
+        }
+    }
+
+    fn handle_transport(&mut self, cx: &mut Context, event: Event) {
+        self.peers.handle_transport(cx, &mut self.rib, event);
+    }
+
+    fn advance(&mut self, cx: &mut Context) {
+        self.peers.run_timers(cx, &mut self.rib);
+        // Sending can end a session, and that gives the applications more to do.
+        loop {
+            for (target, key) in self.rib.take_news() {
+                for application in self.applications.all() {
+                    application.handle_route(&self.rib, target, &key);
+                }
+            }
+            for application in self.applications.all() {
+                application.advance(cx, &mut self.rib);
+            }
+            self.peers.flush(cx, &mut self.rib);
+            if self.rib.is_settled() {
+                break;
+            }
+        }
+    }
+
+    fn deadline(&mut self) -> Option<Instant> {
+        let applications = self.applications.all().map(|application| application.deadline());
+        applications.into_iter().chain([self.peers.deadline()]).flatten().min()
+    }
+}

@@ -1,0 +1,226 @@
+//! What a peer is to be told, and what it has been told: its Adj-RIB-Out.
+//!
+//! Only keys wait, and a route is encoded when the peer has room for it. So changes to a route
+//! coalesce, and what waits is bounded by the RIB and by what the peer holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use softpe_wire::bgp::{
+    Attributes, Community, ExtendedCommunity, Family, Membership, MessageWriter, NlriKey,
+};
+use tracing::warn;
+
+use super::EVERYTHING;
+use super::constraint::Constraint;
+use super::peer::Peer;
+use crate::bgp::path::{DEFAULT_LOCAL_PREF, Path, Source};
+use crate::bgp::rib::Rib;
+use crate::bgp::session::{Session, Terms};
+use crate::bgp::view::{Counters, Relation};
+use crate::config::BgpLocal;
+use crate::node::Context;
+
+/// How long our End-of-RIB waits for the end of the peer's memberships (RFC 4684 section 6).
+const MEMBERSHIP_TIME: Duration = Duration::from_secs(60);
+
+pub(super) struct Export {
+    router_id: Ipv4Addr,
+    local: BgpLocal,
+    address: Ipv4Addr,
+    relation: Relation,
+    families: BTreeSet<Family>,
+    /// `None` without route target constraint.
+    constraint: Option<Constraint>,
+    is_asked_for_everything: bool,
+
+    pub sent: BTreeMap<NlriKey, Arc<Path>>,
+    /// The keys for which the peer is to get something else than it has.
+    pub pending: BTreeSet<NlriKey>,
+    /// Every key is to be reviewed.
+    is_stale: bool,
+    /// Requests for a refresh wait for the one that is under way.
+    refreshes: BTreeSet<Family>,
+    repeats: Vec<NlriKey>,
+    /// The families whose End-of-RIB is still to be sent.
+    unended: BTreeSet<Family>,
+    memberships_due: Option<Instant>,
+}
+
+impl Export {
+    pub fn new(cx: &Context, peer: &Peer, terms: &Terms) -> Self {
+        let is_constrained = terms.families.contains(&Family::RouteTarget);
+        Self {
+            router_id: cx.router_id,
+            local: peer.local,
+            address: peer.address,
+            relation: peer.relation(),
+            families: terms.families.clone(),
+            constraint: is_constrained.then(Constraint::default),
+            is_asked_for_everything: false,
+            sent: BTreeMap::new(),
+            pending: BTreeSet::new(),
+            is_stale: true,
+            refreshes: BTreeSet::new(),
+            repeats: Vec::new(),
+            unended: terms.families.clone(),
+            memberships_due: is_constrained.then(|| cx.now + MEMBERSHIP_TIME),
+        }
+    }
+
+    /// What the peer is to us, if it lacks route target constraint.
+    pub fn unconstrained(&self) -> Option<Relation> {
+        self.constraint.is_none().then_some(self.relation)
+    }
+
+    /// Decides whether to ask the peer for every route, given the kinds of peer that want them all.
+    pub fn ask_for_everything(&mut self, wanting: &BTreeSet<Relation>) -> bool {
+        let is_wanted = self.relation == Relation::Client
+            || wanting.iter().any(|other| self.relation.passes_to(*other));
+        let is_asked = is_wanted && self.constraint.is_some();
+        if mem::replace(&mut self.is_asked_for_everything, is_asked) != is_asked {
+            self.pending.insert(EVERYTHING.key());
+        }
+        is_asked
+    }
+
+    pub fn handle_membership(&mut self, rib: &Rib, membership: Membership, is_wanted: bool) {
+        self.constraint.iter_mut().for_each(|it| it.set(membership, is_wanted));
+        match membership.route_target() {
+            Some(target) => rib.with_target(target).for_each(|it| self.review(it, rib.paths(it))),
+            None => self.is_stale = true,
+        }
+    }
+
+    pub fn handle_end_of_rib(&mut self, family: Family) {
+        self.memberships_due.take_if(|_| family == Family::RouteTarget);
+    }
+
+    pub fn handle_refresh(&mut self, family: Family) {
+        self.refreshes.extend(self.families.get(&family));
+    }
+
+    /// Notes whether the peer has what it should have for a key.
+    pub fn review(&mut self, key: &NlriKey, paths: &[Arc<Path>]) {
+        match self.choose(paths).map(Arc::as_ptr) == self.sent.get(key).map(Arc::as_ptr) {
+            true => self.pending.remove(key),
+            false => self.pending.insert(key.clone()),
+        };
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.memberships_due
+    }
+
+    /// Writes as much as the session has room for.
+    pub fn write(&mut self, now: Instant, rib: &Rib, to: &mut Session, counters: &mut Counters) {
+        self.memberships_due.take_if(|due| *due <= now);
+        if to.has_room() && mem::take(&mut self.is_stale) {
+            rib.all().for_each(|(key, paths)| self.review(key, paths));
+        }
+        while to.has_room() {
+            self.end_families(&mut to.writer);
+            let Some(key) = self.pending.pop_first().or_else(|| self.next_repeat()) else { break };
+            self.send(key, rib, &mut to.writer, counters);
+        }
+    }
+
+    /// Memberships sort first, and end first.
+    fn end_families(&mut self, writer: &mut MessageWriter) {
+        let next = self.pending.first().map(NlriKey::family);
+        let is_done = |family: &Family| match family {
+            Family::RouteTarget => next != Some(Family::RouteTarget),
+            _ => next.is_none() && self.memberships_due.is_none(),
+        };
+        while let Some(family) = self.unended.first().copied().filter(is_done) {
+            self.unended.remove(&family);
+            writer.end_of_rib(family);
+        }
+    }
+
+    fn next_repeat(&mut self) -> Option<NlriKey> {
+        if self.repeats.is_empty() && !self.refreshes.is_empty() {
+            let families = mem::take(&mut self.refreshes);
+            let asked = self.sent.keys().filter(|key| families.contains(&key.family()));
+            self.repeats = asked.rev().cloned().collect();
+        }
+        self.repeats.pop()
+    }
+
+    /// Each route gets an UPDATE of its own: ExaBGP, for one, takes no more than one VPLS route.
+    fn send(&mut self, key: NlriKey, rib: &Rib, to: &mut MessageWriter, counters: &mut Counters) {
+        if let Some(path) = self.choose(rib.paths(&key)) {
+            let (next_hop, attributes) = self.rewrite(path);
+            let Err(error) = to.announce(next_hop, &attributes, [&path.nlri]) else {
+                counters.updates_sent += 1;
+                self.sent.insert(key, path.clone());
+                return;
+            };
+            counters.too_long += 1;
+            if counters.too_long.is_power_of_two() {
+                warn!("BGP neighbor {} is not sent {}: {error}", self.address, path.nlri);
+            }
+        }
+        if let Some(old) = self.sent.remove(&key) {
+            counters.updates_sent += 1;
+            to.withdraw([&old.nlri]);
+        }
+    }
+
+    /// The path that the peer is to have.
+    fn choose<'a>(&self, paths: &'a [Arc<Path>]) -> Option<&'a Arc<Path>> {
+        let best = paths.first().filter(|best| self.families.contains(&best.nlri.family()))?;
+        if best.nlri.family() != Family::RouteTarget {
+            let is_wanted = self.constraint.as_ref().is_none_or(|it| it.admits(&best.attributes));
+            return (is_wanted && self.may_have(best)).then_some(best);
+        }
+        // Many routers give one membership, and any of them will do (RFC 4684 section 3.2). Our own
+        // goes first, since it is never taken for a loop.
+        let is_meant = |path: &Path| path.nlri != EVERYTHING || self.is_asked_for_everything;
+        let own = paths.iter().find(|path| path.source == Source::Local && is_meant(path));
+        own.or_else(|| {
+            paths.iter().find(|path| path.source != Source::Local && self.may_have(path))
+        })
+    }
+
+    /// RFC 4271 section 9.2, RFC 4456 section 6, RFC 1997.
+    fn may_have(&self, path: &Path) -> bool {
+        let has = |community| path.attributes.communities.contains(&community);
+        let stays_in_as = has(Community::NO_EXPORT) || has(Community::NO_EXPORT_SUBCONFED);
+        match path.source {
+            _ if stays_in_as && self.relation == Relation::External => false,
+            Source::Local => true,
+            Source::Peer(from, relation) => {
+                from != self.address
+                    && relation.passes_to(self.relation)
+                    && !has(Community::NO_ADVERTISE)
+            }
+        }
+    }
+
+    /// RFC 4271 section 5.1. The next hop stays even between ASes, since the labels are its own.
+    fn rewrite(&self, path: &Path) -> (IpAddr, Attributes) {
+        let mut attributes = Attributes::clone(&path.attributes);
+        let is_membership = path.nlri.family() == Family::RouteTarget;
+        if self.relation == Relation::External {
+            attributes.as_path.prepend(self.local.asn);
+            attributes.med.take_if(|_| path.source != Source::Local);
+            attributes.local_pref = None;
+            attributes.cluster_list.clear();
+            attributes.extended_communities.retain(ExtendedCommunity::is_transitive);
+        } else {
+            attributes.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
+            if path.source.relation().is_some_and(|from| from != Relation::External) {
+                // RFC 4456 section 8, RFC 4684 section 3.2.
+                let is_ours = is_membership && self.relation == Relation::Client;
+                attributes.originator_id =
+                    Some(if is_ours { self.router_id } else { path.originator });
+                attributes.cluster_list.insert(0, self.local.cluster_id);
+            }
+        }
+        (if is_membership { self.local.address.into() } else { path.next_hop }, attributes)
+    }
+}

@@ -1,0 +1,87 @@
+//! BGP-VPLS (RFC 4761): each service's label blocks, and a pseudowire to each PE that it discovers.
+
+mod blocks;
+mod pseudowire;
+mod service;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+
+use hashbrown::HashMap;
+use softpe_wire::bgp::{Nlri, NlriKey, RouteTarget};
+
+use super::application::Application;
+use super::rib::Rib;
+use crate::config::Signalling;
+use crate::model::binding::Name;
+use crate::node::host::HostChange;
+use crate::node::{Awaiting, Context};
+use service::Service;
+
+#[derive(Default)]
+pub(super) struct Services {
+    services: BTreeMap<Name, Service>,
+    /// The configuration lets only one service import a target.
+    importers: HashMap<RouteTarget, Name>,
+    stale: BTreeSet<Name>,
+    /// Services with something to announce, each with the serial number of that.
+    announcements: Awaiting<(Name, u64)>,
+    serial: u64,
+}
+
+impl Application for Services {
+    fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling) {
+        let none = BTreeMap::new();
+        let wanted = signalling.bgp.as_ref().map_or(&none, |bgp| &bgp.services);
+        for (name, service) in mem::take(&mut self.services) {
+            match wanted.get(&name).filter(|new| service.can_become(new)) {
+                Some(_) => _ = self.services.insert(name, service),
+                None => service.close(cx, rib),
+            }
+        }
+        self.importers.clear();
+        for (name, config) in wanted {
+            let new = || Service::new(name.clone(), config.clone(), rib);
+            self.services.entry(name.clone()).or_insert_with(new).configure(rib, config);
+            self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
+        }
+        self.stale = wanted.keys().cloned().collect();
+    }
+
+    fn handle_host(&mut self, change: HostChange) {
+        if change == HostChange::LabelsFree {
+            let short = self
+                .services
+                .iter_mut()
+                .filter_map(|(name, service)| service.handle_labels_free().then(|| name.clone()));
+            self.stale.extend(short);
+        }
+    }
+
+    fn handle_route(&mut self, rib: &Rib, target: RouteTarget, key: &NlriKey) {
+        if let Nlri::LabelBlock(block) = key.route()
+            && let Some(name) = self.importers.get(&target)
+            && let Some(service) = self.services.get_mut(name)
+        {
+            service.handle_route(rib, block.ve_id, key);
+            self.stale.insert(name.clone());
+        }
+    }
+
+    fn advance(&mut self, cx: &mut Context, rib: &mut Rib) {
+        while let Some((name, serial)) = self.announcements.pop(cx) {
+            if let Some(service) = self.services.get_mut(&name) {
+                service.announce(rib, serial);
+                self.stale.insert(name);
+            }
+        }
+        for name in mem::take(&mut self.stale) {
+            let Some(service) = self.services.get_mut(&name) else { continue };
+            service.update(cx, rib);
+            self.serial += 1;
+            if service.blocks.schedule(self.serial) {
+                self.announcements.push(cx, (name, self.serial));
+            }
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! `[bgp]`, and `bgp` in a `[[vpls]]`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+
+use serde::Serialize;
+use softpe_wire::bgp::{Family, PORT, RouteDistinguisher, RouteTarget, VeId};
+
+use super::reader::Reader;
+use super::report::{At, Claims};
+use super::service::Service;
+use super::table::Table;
+use super::value;
+use crate::model::Change;
+use crate::model::binding::Name;
+use crate::node::transport::Password;
+
+const MAX_NEIGHBORS: usize = 1024;
+/// They leave room in an UPDATE for all else.
+const MAX_EXPORTS: usize = 256;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Bgp {
+    pub local: BgpLocal,
+    /// Where it listens.
+    pub port: u16,
+    pub neighbors: BTreeMap<Ipv4Addr, BgpNeighbor>,
+    pub services: BTreeMap<Name, BgpVpls>,
+}
+
+/// What this router is to every neighbour.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct BgpLocal {
+    pub asn: u32,
+    #[serde(rename = "local-address")]
+    pub address: Ipv4Addr,
+    pub cluster_id: Ipv4Addr,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct BgpNeighbor {
+    pub asn: u32,
+    pub port: u16,
+    pub passive: bool,
+    pub reflector_client: bool,
+    pub password: Option<Password>,
+    pub ttl: u8,
+    /// In seconds.
+    pub hold_time: u16,
+    pub route_limit: u32,
+    pub families: BTreeSet<Family>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct BgpVpls {
+    pub rd: RouteDistinguisher,
+    pub ve_id: VeId,
+    pub import: BTreeSet<RouteTarget>,
+    pub export: BTreeSet<RouteTarget>,
+    pub control_word: bool,
+    pub flow_label: bool,
+    pub mtu: u16,
+    /// The PEs whose pseudowires in this service are LDP's.
+    #[serde(skip)]
+    pub ldp_peers: BTreeSet<Ipv4Addr>,
+}
+
+/// What no two services may share.
+#[derive(Default)]
+pub struct BgpClaims {
+    /// Whether the file has `[bgp]`, sound or not.
+    is_on: bool,
+    rds: Claims<RouteDistinguisher>,
+    imports: Claims<RouteTarget, usize>,
+    exports: Claims<RouteTarget, usize>,
+}
+
+impl Bgp {
+    pub(super) fn difference(old: Option<&Self>, new: Option<&Self>) -> Vec<Change> {
+        #[derive(PartialEq, Serialize)]
+        struct Alone {
+            #[serde(flatten)]
+            local: BgpLocal,
+            port: u16,
+        }
+        let [was, is] = [old, new].map(|of| of.map(|it| Alone { local: it.local, port: it.port }));
+        let mut changes = Vec::from_iter(Change::between(&"bgp", was.as_ref(), is.as_ref()));
+        changes.extend(entries("bgp neighbor", [old, new].map(|of| Some(&of?.neighbors))));
+        changes.extend(entries("bgp in", [old, new].map(|of| Some(&of?.services))));
+        changes
+    }
+}
+
+fn entries<K: Ord + std::fmt::Display, V: Serialize + PartialEq>(
+    what: &str,
+    maps: [Option<&BTreeMap<K, V>>; 2],
+) -> Vec<Change> {
+    let keys: BTreeSet<_> = maps.iter().flatten().flat_map(|map| map.keys()).collect();
+    let change = |key| {
+        let [old, new] = maps.map(|map| map?.get(key));
+        Change::between(&format_args!("{what} {key}"), old, new)
+    };
+    keys.into_iter().filter_map(change).collect()
+}
+
+impl Reader<'_> {
+    pub fn bgp(&mut self, mut table: Table<'_>) -> Option<Bgp> {
+        self.bgp.is_on = true;
+        let asn = table.required("asn", value::ASN).map(|asn| asn.value);
+        let router_id = self.router_id.map(|id| id.value);
+        let address = table.value("local-address", value::ROUTER).or(router_id);
+        let cluster_id = table.value("cluster-id", value::CLUSTER_ID).or(router_id);
+        let port = table.value("port", value::PORT).unwrap_or(PORT);
+        let hold_time = table.value("hold-time", value::HOLD_TIME).unwrap_or(90);
+        let (mut neighbors, mut seen) = (BTreeMap::new(), Claims::default());
+        for (index, table) in table.tables("neighbor").into_iter().enumerate() {
+            self.check_limit(index + 1, MAX_NEIGHBORS, "BGP neighbors", table.span);
+            let Some((at, neighbor)) = self.bgp_neighbor(table, asn, hold_time) else { continue };
+            if let Some(first) = seen.repeat(at.value, at.span) {
+                let cause = format!("BGP neighbor {} is listed twice", at.value);
+                self.report.conflict(first, at.span, cause, "merge the two entries");
+            }
+            // With a local address of its own, the neighbour may be another speaker on this host.
+            if address == router_id {
+                self.other_router("address", at);
+            }
+            neighbors.insert(at.value, neighbor);
+        }
+        table.finish(&[]);
+        let local = BgpLocal { asn: asn?, address: address?, cluster_id: cluster_id? };
+        Some(Bgp { local, port, neighbors, services: BTreeMap::new() })
+    }
+
+    fn bgp_neighbor(
+        &self,
+        mut table: Table<'_>,
+        own_asn: Option<u32>,
+        hold_time: u16,
+    ) -> Option<(At<Ipv4Addr>, BgpNeighbor)> {
+        let address = table.required("address", value::ROUTER);
+        let asn = table.required("asn", value::ASN);
+        let client = table.flag("reflector-client");
+        let families = table.list("families", value::FAMILY);
+        let neighbor = BgpNeighbor {
+            asn: asn.map_or(0, |asn| asn.value),
+            port: table.value("port", value::PORT).unwrap_or(PORT),
+            passive: table.flag("passive").is_some(),
+            reflector_client: client.is_some(),
+            password: table.value("password", value::PASSWORD),
+            ttl: table.value("ttl", value::TTL).unwrap_or(u8::MAX),
+            hold_time: table.value("hold-time", value::HOLD_TIME).unwrap_or(hold_time),
+            route_limit: table.value("route-limit", value::ROUTE_LIMIT).unwrap_or(1_000_000),
+            families: match &families {
+                Some(list) => list.value.iter().map(|family| family.value).collect(),
+                None => Family::KNOWN.into(),
+            },
+        };
+        table.finish(&[])?;
+        if let Some(list) = families.filter(|list| list.value.is_empty()) {
+            self.report.error(list.span, "`families` is empty", "name one, or remove the key");
+        }
+        if let Some(client) = client.filter(|_| own_asn.is_some_and(|own| own != neighbor.asn)) {
+            let cause = "a neighbor in another AS cannot be a `reflector-client`";
+            self.report.conflict(asn?.span, client, cause, "remove it: routes go there anyway");
+        }
+        Some((address?, neighbor))
+    }
+
+    pub fn bgp_vpls(&mut self, service: &Service, mut table: Table<'_>) -> Option<()> {
+        let span = table.span;
+        let rd = table.required("rd", value::RD);
+        let ve_id = table.required("ve-id", value::VE_ID);
+        let both = match table.has("import") || table.has("export") {
+            true => table.optional("route-target", value::ROUTE_TARGET),
+            false => table.required("route-target", value::ROUTE_TARGET),
+        };
+        let [import, export] = ["import", "export"].map(|key| {
+            let list = table.list(key, value::ROUTE_TARGET).into_iter().flat_map(|it| it.value);
+            Vec::from_iter(both.into_iter().chain(list))
+        });
+        let control_word = table.value("control-word", value::BOOL).unwrap_or(true);
+        let flow_label = table.flag("flow-label").is_some();
+        table.finish(&[])?;
+
+        if !self.bgp.is_on {
+            let cure = "add `[bgp]`, with `asn` and a `neighbor`";
+            self.report.error(span, "this service has `bgp`, and BGP is off", cure);
+        }
+        if service.e_tree.is_some() {
+            let cure = "remove `bgp`, and list the pseudowires in `pw`";
+            self.report.error(span, "BGP does not signal an E-Tree in this release", cure);
+        }
+        if export.len() > MAX_EXPORTS {
+            let cause = format!("a service can export at most {MAX_EXPORTS} route targets");
+            self.report.error(span, cause, "remove some");
+        }
+        let rd = rd?;
+        if let Some(first) = self.bgp.rds.repeat(rd.value, rd.span) {
+            let cause = format!("two services have the route distinguisher {}", rd.value);
+            self.report.conflict(first, rd.span, cause, "give each its own");
+        }
+        let BgpClaims { imports, exports, .. } = &mut self.bgp;
+        for (verb, targets, claims) in [("import", &import, imports), ("export", &export, exports)]
+        {
+            if targets.is_empty() {
+                let cure = format!("add `route-target`, or `{verb}`");
+                self.report.error(
+                    span,
+                    format!("this service has no route target to {verb}"),
+                    cure,
+                );
+            }
+            for &At { value: target, span } in targets {
+                let first = claims.claim(target, service.index, span);
+                if let Some(first) = first.filter(|first| first.value != service.index) {
+                    let cause = format!("two services have the route target {target}");
+                    let cure = "give each its own, or they become one LAN at other PEs";
+                    self.report.conflict(first.span, span, cause, cure);
+                    return None;
+                }
+            }
+        }
+        let [import, export] = [import, export].map(|all| all.iter().map(|it| it.value).collect());
+        let (rd, ve_id, mtu) = (rd.value, ve_id?.value, service.mtu);
+        let [first, last] =
+            [Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST].map(|peer| (service.name.clone(), peer));
+        let by_ldp = self.signalling.ldp_pseudowires.range(first..=last);
+        let ldp_peers = by_ldp.map(|((_, peer), _)| *peer).collect();
+        let config =
+            BgpVpls { rd, ve_id, import, export, control_word, flow_label, mtu, ldp_peers };
+        self.signalling.bgp.as_mut()?.services.insert(service.name.clone(), config);
+        Some(())
+    }
+}

@@ -1,0 +1,28 @@
+//! The answers to `show bgp`.
+
+use std::time::Instant;
+
+use super::protocol::{Code, DEFAULT_ROUTE_LIMIT, MAX_ROUTE_LIMIT};
+use super::query::{Answer, missing, named};
+use crate::bgp::view::{Neighbor, Routes};
+use crate::daemon::{Handle, Router};
+
+pub async fn neighbors(router: &Handle, name: Option<String>) -> Answer<Vec<Neighbor>> {
+    let all = router.with(|router| router.node.bgp(Instant::now()).neighbors()).await?;
+    named(all, name, "BGP neighbor", |neighbor, name| name.parse() == Ok(neighbor.address))
+}
+
+pub async fn routes(router: &Handle, name: Option<String>, limit: Option<usize>) -> Answer<Routes> {
+    let limit = limit.unwrap_or(DEFAULT_ROUTE_LIMIT);
+    if limit > MAX_ROUTE_LIMIT {
+        return Err(Code::BadRequest.because(format!("the limit may be at most {MAX_ROUTE_LIMIT}")));
+    }
+    let select = move |router: &mut Router| match (
+        router.node.bgp(Instant::now()).routes(name.as_deref(), limit),
+        name,
+    ) {
+        (Routes { total: 0, .. }, Some(name)) => Err(missing("BGP route for", &name)),
+        (routes, _) => Ok(routes),
+    };
+    router.with(select).await?
+}

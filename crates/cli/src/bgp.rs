@@ -1,0 +1,88 @@
+//! `softpe show bgp`.
+
+use anyhow::Result;
+use softpe_control::bgp::view;
+use softpe_control::protocol::{DEFAULT_ROUTE_LIMIT, MAX_ROUTE_LIMIT, Request};
+
+use crate::client::Client;
+use crate::output::{Table, join, note, optional};
+use crate::show::{list, render};
+use crate::tables::{blank, uptime};
+
+#[derive(clap::Subcommand)]
+pub enum Subject {
+    /// Neighbors, their sessions and how many routes have gone each way
+    #[command(aliases = ["neighbor", "neighbours", "neighbour"])]
+    Neighbors {
+        /// Only the neighbor with this address
+        name: Option<String>,
+    },
+    /// Every path that is held, this router's own too
+    #[command(alias = "route")]
+    Routes {
+        /// Only those of this family, route target, neighbor or next hop
+        name: Option<String>,
+        /// The most paths to list, up to 10000
+        #[arg(long, value_name = "N", default_value_t = DEFAULT_ROUTE_LIMIT)]
+        limit: usize,
+    },
+}
+
+pub async fn show(client: &mut Client, subject: Subject, json: bool) -> Result<()> {
+    match subject {
+        Subject::Neighbors { name } => {
+            list(client, Request::ShowBgpNeighbors { name }, json, "BGP neighbors", neighbors).await
+        }
+        Subject::Routes { name, limit } => {
+            let request = Request::ShowBgpRoutes { name, limit: Some(limit) };
+            let view::Routes { routes: listed, total } = client.ask(&request).await?;
+            if json || total == 0 || limit > 0 {
+                render(&listed, json, "BGP routes", routes)?;
+            }
+            if listed.len() < total {
+                note(format_args!(
+                    "{} of {total} paths; name a route target, or raise --limit up to {MAX_ROUTE_LIMIT}",
+                    listed.len()
+                ));
+            }
+            Ok(())
+        }
+    }
+}
+
+fn neighbors(neighbors: &[view::Neighbor]) -> Vec<Table> {
+    let mut table =
+        Table::new("NEIGHBOR >AS RELATION STATE SESSION AUTH >UPTIME >RECEIVED >SENT REASON");
+    for neighbor in neighbors {
+        table.row(&[
+            &neighbor.address,
+            &neighbor.asn,
+            &neighbor.relation,
+            &neighbor.state,
+            &neighbor.session,
+            &if neighbor.md5 { "md5" } else { "" },
+            &optional(neighbor.uptime_seconds.map(uptime)),
+            &neighbor.routes_received,
+            &neighbor.routes_sent,
+            &blank(&neighbor.reason),
+        ]);
+    }
+    vec![table]
+}
+
+fn routes(routes: &[view::Route]) -> Vec<Table> {
+    let mut table = Table::new("FAMILY ROUTE BEST FROM NEXT-HOP TARGETS >PREF AS-PATH");
+    for route in routes {
+        table.row(&[
+            &route.family,
+            &route.route,
+            &if route.best { "yes" } else { "no" },
+            &route.neighbor.map_or("local".into(), |address| address.to_string()),
+            &route.next_hop,
+            &join(&route.route_targets, ","),
+            &optional(route.local_pref),
+            &route.as_path,
+        ]);
+    }
+    vec![table]
+}
