@@ -4,6 +4,7 @@
 mod support;
 
 mod bad_configuration;
+mod bench;
 mod capture;
 mod circuits;
 mod control_socket;

@@ -1,0 +1,46 @@
+//! The benchmarks run, and their own checks of the output pass. No figure is judged here.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+
+use crate::support::{SOFTPE, on_xdp, skip};
+
+/// No other program is in reach.
+fn bench(arguments: &str) -> Result<Vec<Value>> {
+    let mut command = Command::new(SOFTPE);
+    let output = command.args(arguments.split(' ')).arg("--json").env("PATH", "").output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+#[test]
+fn the_engine_benchmark_gives_a_row_for_each_scenario() -> Result<()> {
+    let rows = bench("bench engine --macs 1000 --round-ms 1")?;
+    for scenario in ["encap", "decap", "tree", "flood8", "decap-mixed", "selective", "learn"] {
+        let row = rows.iter().find(|row| row["scenario"] == scenario).expect(scenario);
+        assert_eq!(row["macs"], 1000);
+        assert!(row["ns_per_frame"].as_f64() > Some(0.0) && row["floor_ns"].is_number(), "{row}");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_wire_benchmark_measures_softpe_and_names_a_peer_that_is_not_installed() -> Result<()> {
+    if std::thread::available_parallelism()?.get() < 2 {
+        return skip("it needs two processors");
+    }
+    on_xdp(|_| {
+        let rows = bench("bench wire --peer softpe,ovs --size 64 --rounds 1 --seconds 0.2")?;
+        let of = |peer| rows.iter().filter(move |row| row["peer"] == peer);
+        assert_eq!(
+            Vec::from_iter(of("softpe").map(|row| &row["case"])),
+            ["encap", "tree", "flood8"]
+        );
+        assert!(of("softpe").all(|row| row["copies_per_second"].as_f64() > Some(0.0)), "{rows:?}");
+        let absent = of("ovs").filter(|row| row["unavailable"] == "ovs-vswitchd is not installed");
+        assert_eq!(absent.count(), 3);
+        Ok(())
+    })
+}
