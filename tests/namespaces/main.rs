@@ -5,6 +5,7 @@ mod support;
 
 mod bad_configuration;
 mod bench;
+mod bgp;
 mod capture;
 mod circuits;
 mod control_socket;

@@ -209,3 +209,43 @@ fn a_full_table_goes_through_while_one_peer_does_not_read() {
     assert_eq!(announced(&heard).len(), stuck.routes_sent);
     assert_eq!(withdrawn(&heard).len(), stuck.routes_sent - 1);
 }
+
+#[test]
+fn a_route_that_outgrows_a_message_is_withdrawn() {
+    let (mut net, [mut c1, mut c2, ..]) = star();
+    let with = |len| {
+        let unknown = vec![RawAttribute { code: 200, flags: 0xc0, value: vec![0; len] }];
+        Attributes { unknown, ..attributes(1) }
+    };
+    announce(&mut net, &mut c1, "c1", &block(1, 1), &with(3900));
+    assert_eq!(announced(&c2.received(&mut net)).len(), 1);
+    announce(&mut net, &mut c1, "c1", &block(1, 1), &with(4000));
+    assert_eq!(withdrawn(&c2.received(&mut net)), [block(1, 1)]);
+    assert_eq!(neighbor(&net, "dut", "c2").counters.too_long, 1);
+}
+
+#[test]
+fn an_unknown_route_type_and_a_bad_aggregate_cost_no_other_route() {
+    let (mut net, [mut c1, ..]) = star();
+    let s_pmsi = [&[3, 14][..], &[0; 10], &[198, 51, 100, 2]].concat();
+    let reach = [&[0, 25, 8, 4, 198, 51, 100, 2, 0][..], &[99, 1, 0], &s_pmsi].concat();
+    let others = [0x40, 1, 1, 0, 0x40, 2, 0, 0x40, 6, 1, 0];
+    let list = [&[0x80, 14, reach.len() as u8][..], &reach, &others].concat();
+    let len = list.len() as u8;
+    c1.send_bytes(&mut net, [&[0xff; 16][..], &[0, 23 + len, 2, 0, 0, 0, len], &list].concat());
+    let c1 = neighbor(&net, "dut", "c1");
+    let counts = (c1.counters.routes_skipped, c1.counters.attributes_discarded, c1.routes_received);
+    assert_eq!(counts, (1, 1, 1));
+}
+
+#[test]
+fn a_peer_with_two_octet_as_numbers_gets_the_whole_path() {
+    let mut net = reflector();
+    let (mut e2, mut e1) =
+        (scripted(&mut net, "e2", PEERS[5].2), BgpPeer::connect(&mut net, "e1", "dut"));
+    let mut old = open(&net, "e1", 65001, &[Family::Vpls]);
+    old.capabilities.truncate(1);
+    e1.establish(&mut net, &old);
+    announce(&mut net, &mut e2, "e2", &block(1, 1), &through(&[PEERS[5].2]));
+    assert_eq!(announced(&e1.received(&mut net))[0].1.as_path.to_string(), "65000 4200000000");
+}

@@ -162,3 +162,16 @@ fn a_peer_over_its_route_limit_is_kept_away_for_a_minute() {
     net.run_seconds(1);
     scripted(&mut net, "x", AS);
 }
+
+#[test]
+fn a_peer_that_talks_and_does_not_read_loses_its_session() {
+    let mut net = dut("dut-x", INTERNAL);
+    let mut x = scripted(&mut net, "x", AS);
+    net.deafen("x", true);
+    net.run_until("the session to end", |net| {
+        x.send(net, MessageWriter::keepalive);
+        net.run_seconds(10);
+        !is_up(net, "dut", "x")
+    });
+    assert_says(neighbor(&net, "dut", "x").reason, "does not read");
+}

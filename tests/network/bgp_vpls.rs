@@ -113,6 +113,26 @@ fn of_two_pes_with_one_ve_id_only_one_is_used() {
 }
 
 #[test]
+fn a_reload_hands_a_pseudowire_to_the_file_and_back_and_changes_the_mtu() {
+    let sites = [service(1, "a", 1, ""), service(1, "b", 2, ""), service(1, "c", 3, "")];
+    let mut net = reflected([&sites[0], &sites[1], &sites[2]]);
+    let before = labels_from_a(&mut net);
+    for (keys, receivers) in [
+        ("pw = [{ peer = '@pe2', in-label = 100, out-label = 100 }]", &["c"][..]),
+        ("pw = [{ peer = '@pe2', pw-id = 7 }]", &["c"]),
+        ("mtu = 9000", &[]),
+    ] {
+        for (keys, receivers) in [(keys, receivers), ("", &["b", "c"])] {
+            net.reload("pe1", &pe(&(sites[0].clone() + keys)));
+            net.settle();
+            assert_eq!(net.broadcast("a").receivers(), receivers, "with {keys:?}");
+        }
+    }
+    assert_eq!(labels_from_a(&mut net), before);
+    assert_eq!(neighbor(&net, "pe1", "rr").counters.sessions, 1);
+}
+
+#[test]
 fn layer2_info_decides_what_is_sent() {
     let (mut net, mut x) = with_scripted_pe("", "flow-label = true");
     let plain = Layer2Info::vpls(1500);

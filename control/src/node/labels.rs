@@ -176,6 +176,19 @@ mod tests {
     }
 
     #[test]
+    fn a_block_neither_wraps_nor_shares_a_label() {
+        let (mut pool, now) = (pool(103, &[100]), Instant::now());
+        assert_eq!(pool.allocate_block(2, now), Ok(label(101)));
+        assert!(pool.allocate_block(2, now).is_err());
+        assert_eq!(pool.allocate(now), Ok(label(103)));
+        pool.free_block(label(101), 2, now);
+        assert!(pool.allocate_block(2, now).is_err());
+        let later = now + pool.hold_back;
+        assert_eq!(pool.allocate_block(2, later), Ok(label(101)));
+        assert!(pool.allocate(later).is_err());
+    }
+
+    #[test]
     fn a_freed_label_is_held_back_and_then_ends_a_shortage() {
         let (mut pool, now) = (pool(100, &[101, 102, 103]), Instant::now());
         let only = pool.allocate(now).unwrap();

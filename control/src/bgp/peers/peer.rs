@@ -256,7 +256,9 @@ impl Peer {
             return;
         }
         let up = self.up.take();
-        if up.is_some() || self.last_error.as_ref() != Some(&ending.why) {
+        if ending.code() == Some(ErrorCode::AdministrativeShutdown) {
+            info!("BGP neighbor {} is down: {}", self.address, ending.why);
+        } else if up.is_some() || self.last_error.as_ref() != Some(&ending.why) {
             warn!("BGP neighbor {} is down: {}", self.address, ending.why);
         }
         if let Some(up) = up {
