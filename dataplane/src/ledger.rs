@@ -40,7 +40,7 @@ impl Ledger {
                 keep(&mut self.vsis, *id, vsi.is_some(), || learning(&self.workers, *id));
                 return MeterId::default();
             }
-            Command::Flush(_) => return MeterId::default(),
+            Command::Flush(_) | Command::Forget(..) => return MeterId::default(),
         };
         if !exists {
             self.retired.extend(self.meters.remove(&meter).map(|(id, _)| id));

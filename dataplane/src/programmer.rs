@@ -13,7 +13,7 @@ use softpe_channel::{Command, Counters, Event, Id, LearnedMac, MacFilter};
 
 use crate::engine::Engine;
 use crate::ledger::Ledger;
-use crate::mac::Record;
+use crate::mac::{Key, Record};
 use crate::shared::{Shared, second};
 use crate::stats::Stats;
 use crate::tables::Tables;
@@ -67,6 +67,13 @@ impl Programmer {
         };
         self.change(change, wake);
         self.ledger.settle();
+        for command in commands {
+            if let Command::Forget(vsi, member, macs) = command {
+                macs.iter().for_each(|mac| {
+                    self.shared.macs.forget(Key::new(*vsi, mac.to_bits()), *member)
+                });
+            }
+        }
         if flushed {
             self.unswept = self.shared.macs.buckets();
         }
@@ -101,7 +108,14 @@ impl Programmer {
         let step = self.cursor..macs.buckets().min(self.cursor + SWEEP_STEP);
         self.cursor = step.end % macs.buckets();
         self.unswept = self.unswept.saturating_sub(step.len());
-        macs.sweep(step, second(now), |record| !is_alive(tables, record));
+        let mut lost = Vec::new();
+        let note = |record: Record| {
+            lost.extend(is_cut_off(tables, record).then(|| (record.key.vsi(), record.key.mac())));
+        };
+        macs.sweep(step, second(now), |record| !is_alive(tables, record), note);
+        if !lost.is_empty() {
+            _ = self.shared.events.try_send(Event::MacsLost(lost));
+        }
         self.unswept != 0
     }
 
@@ -127,7 +141,7 @@ impl Programmer {
 
     pub fn clear_macs(&self, filter: MacFilter, now: Duration) -> usize {
         let macs = &self.shared.macs;
-        macs.sweep(0..macs.buckets(), second(now), |record| self.selects(filter, record))
+        macs.sweep(0..macs.buckets(), second(now), |record| self.selects(filter, record), drop)
     }
 
     pub fn mac_table_bytes(&self) -> usize {
@@ -139,6 +153,12 @@ impl Programmer {
             && filter.mac.is_none_or(|mac| mac == record.key.mac())
             && self.live.owner(record.owner).is_some()
     }
+}
+
+/// Whether it was behind a circuit or a spoke that is down.
+fn is_cut_off(tables: &Tables, record: Record) -> bool {
+    let member = tables.members.get(record.owner.index());
+    member.is_some_and(|it| !it.up && !it.mesh && it.vsi == Some(record.key.vsi()))
 }
 
 fn is_alive(tables: &Tables, record: Record) -> bool {

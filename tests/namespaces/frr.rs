@@ -8,6 +8,9 @@ use crate::frr_daemons::{Frr, PROGRAMS};
 use crate::ldp::{join, route};
 use crate::support::{on, output};
 
+/// FRR on Linux has no dataplane for pseudowires.
+const NOT_FORWARDING: &str = "the peer's status is: not forwarding";
+
 /// `far - ours - theirs`, where `theirs` is FRR's.
 struct Trial<'a> {
     net: &'a Network,
@@ -28,19 +31,50 @@ fn trial(number: u8, password: Option<&str>, test: fn(&Trial) -> Result<()>) -> 
         route(&far, &theirs, &ours)?;
         route(&theirs, &far, &ours)?;
         far.start("[ldp]")?;
-        let key = password.map(|it| format!(", password = '{it}'")).unwrap_or_default();
-        ours.start(&format!(
-            "[ldp]
-            keepalive-time = 3
-            neighbor = [{{ address = '{}', targeted = true{key} }}]",
-            theirs.id
-        ))?;
-        test(&Trial { net, far, ours, theirs, link, _far_link, password })
+        let _hosts = [ours.host("ce", 1)?, theirs.host("mpw0", 2)?];
+        let trial = Trial { net, far, ours, theirs, link, _far_link, password };
+        trial.ours.configure(&trial.configuration(1500, true))?;
+        trial.ours.spawn(&[])?;
+        trial.ours.wait_ready()?;
+        test(&trial)
     })
 }
 
 impl Trial<'_> {
+    fn configuration(&self, mtu: u16, control_word: bool) -> String {
+        let key = self.password.map(|it| format!(", password = '{it}'")).unwrap_or_default();
+        let peer = self.theirs.id;
+        format!(
+            "[ldp]
+            keepalive-time = 3
+            neighbor = [{{ address = '{peer}'{key} }}]
+            [[vpls]]
+            name = 'blue'
+            mtu = {mtu}
+            ac = [{{ interface = 'ce' }}]
+            pw = [{{ peer = '{peer}', pw-id = 7, control-word = {control_word} }}]"
+        )
+    }
+
+    /// Waits until our pseudowire has this reason and control word, and each side has the other's
+    /// label. Returns FRR's binding.
+    fn wait_pseudowire(&self, frr: &Frr, reason: &str, control_word: bool) -> Result<Value> {
+        let row = json!({ "state": "down", "reason": reason, "control-word": control_word });
+        let ours = self.ours.wait_row("pw", row)?;
+        assert!(ours["in-label"].is_u64() && ours["out-label"].is_u64(), "{ours}");
+        frr.wait_show("l2vpn atom binding", |shown| {
+            let theirs = shown.as_object()?.values().next()?;
+            let labels = [&theirs["localLabel"], &theirs["remoteLabel"]];
+            (labels == [&ours["out-label"], &ours["in-label"]]).then(|| theirs.clone())
+        })
+    }
+
     fn start_frr(&self) -> Result<Frr<'_>> {
+        self.start_frr_with("")
+    }
+
+    /// Starts it with pw-id 7 to us, and with more lines for that pseudowire.
+    fn start_frr_with(&self, pseudowire: &str) -> Result<Frr<'_>> {
         let (id, peer) = (self.theirs.id, self.ours.id);
         let key =
             self.password.map(|it| format!("neighbor {peer} password {it}")).unwrap_or_default();
@@ -52,6 +86,11 @@ impl Trial<'_> {
               discovery transport-address {id}
               neighbor {peer} targeted
               interface ours
+            l2vpn blue type vpls
+             member pseudowire mpw0
+              neighbor lsr-id {peer}
+              pw-id 7
+              {pseudowire}
             "
         );
         Frr::start(self.net, &self.theirs.node, &[("ldpd", &ldpd)])
@@ -59,6 +98,10 @@ impl Trial<'_> {
 
     /// Waits until each side holds, and uses, the other's labels.
     fn wait_labels(&self, frr: &Frr) -> Result<()> {
+        let binding = self.wait_pseudowire(frr, NOT_FORWARDING, true)?;
+        let fields = ["remoteControlWord", "remoteVcType", "remoteIfMtu"].map(|it| &binding[it]);
+        assert_eq!(json!(fields), json!([1, "Ethernet", 1500]));
+
         let fec = |router: &Router| format!("{}/32", router.id);
         let up = |router| json!({ "fec": fec(router), "state": "up" });
         let theirs = self.ours.wait_row("ldp bindings", up(&self.theirs))?;
@@ -85,6 +128,17 @@ impl Trial<'_> {
             let row = rows.iter().find(|row| row["fec"] == fec(&self.far))?;
             row["remote"].as_array()?.contains(&retained).then_some(())
         })
+    }
+
+    fn check_with_tshark(&self) -> Result<()> {
+        // tshark warns of every targeted hello, FRR's too, that it has no TTL security.
+        let complaints = "ldp && (_ws.malformed || _ws.expert.severity >= warning)";
+        let complaints = self.tshark(&self.link.forth, complaints, "_ws.expert.message")?;
+        let usual = "GTSM is not supported by the source, since basic discovery is not enabled";
+        assert!(complaints.lines().all(|complaint| complaint == usual), "{complaints}");
+        let of_frr = self.tshark(&self.link.back, "ldp", "_ws.expert.message")?;
+        assert!(complaints.is_empty() || of_frr.contains(usual), "{of_frr}");
+        Ok(())
     }
 
     /// One field of the frames that one side sent and that pass a filter.
@@ -127,13 +181,7 @@ fn stays_up_and_trades_labels(trial: &Trial) -> Result<()> {
     for kind in ["0x0001", "0x0100", "0x0200", "0x0201", "0x0300", "0x0400", "0x0402", "0x0403"] {
         assert!(kinds.contains(kind), "no {kind} in {kinds}");
     }
-    // tshark warns of every targeted hello, FRR's too, that it has no TTL security.
-    let complaints = "ldp && (_ws.malformed || _ws.expert.severity >= warning)";
-    let complaints = trial.tshark(&link.forth, complaints, "_ws.expert.message")?;
-    let usual = "GTSM is not supported by the source, since basic discovery is not enabled";
-    assert!(complaints.lines().all(|complaint| complaint == usual), "{complaints}");
-    let of_frr = trial.tshark(&link.back, "ldp", "_ws.expert.message")?;
-    assert!(complaints.is_empty() || of_frr.contains(usual), "{of_frr}");
+    trial.check_with_tshark()?;
     let signed =
         trial.tshark(&link.forth, "tcp && ldp && tcp.option_kind == 19", "frame.number")?;
     assert_eq!(!signed.is_empty(), trial.password.is_some());
@@ -170,4 +218,35 @@ fn we_connect_with_md5_after_restarts() -> Result<()> {
 #[test]
 fn frr_connects_after_restarts() -> Result<()> {
     trial(3, None, heals_after_a_restart_of_either_side)
+}
+
+#[test]
+fn our_changes_of_mtu_and_control_word_end_as_the_rfc_says() -> Result<()> {
+    trial(1, None, |trial| {
+        let frr = trial.start_frr()?;
+        trial.wait_pseudowire(&frr, NOT_FORWARDING, true)?;
+        trial.ours.reload(&trial.configuration(1400, true))?;
+        let theirs = trial.wait_pseudowire(&frr, "MTU is 1400 here and 1500 at the peer", true)?;
+        assert_eq!(theirs["remoteIfMtu"], 1400);
+        trial.ours.reload(&trial.configuration(1500, false))?;
+        let theirs = trial.wait_pseudowire(&frr, NOT_FORWARDING, false)?;
+        assert_eq!(theirs["remoteControlWord"], 0);
+        let neighbor =
+            trial.ours.wait_row("ldp neighbors", json!({ "lsr-id": trial.theirs.id }))?;
+        assert!(neighbor["last-error"].is_null(), "{neighbor}");
+
+        let mtus = trial.tshark(&trial.link.forth, "ldp", "ldp.msg.tlv.fec.vc.intparam.mtu")?;
+        assert!(mtus.contains("1400") && mtus.contains("1500"), "{mtus}");
+        trial.check_with_tshark()
+    })
+}
+
+#[test]
+fn we_give_up_the_control_word_for_frr() -> Result<()> {
+    trial(3, None, |trial| {
+        let frr = trial.start_frr_with("control-word exclude")?;
+        let theirs = trial.wait_pseudowire(&frr, NOT_FORWARDING, false)?;
+        assert_eq!([&theirs["localControlWord"], &theirs["remoteControlWord"]], [0, 0]);
+        trial.check_with_tshark()
+    })
 }

@@ -171,6 +171,37 @@ fn explore(net: &Network, softpe: Command, user: fn(&mut Command) -> &mut Comman
     lab.finish(0).map(drop)
 }
 
+/// How soon traffic returns is the lab's to judge: on a loaded machine that check alone may fail.
+fn check_ldp(mut lab: Lab, io: &str) -> Result<()> {
+    let code = lab.process.wait()?.code().context("it was killed")?;
+    let output = lab.finish(code)?;
+    let mut wrong = output.lines().filter(|line| line.starts_with("WRONG"));
+    assert_eq!(code != 0, wrong.clone().count() > 0, "{output}");
+    assert!(wrong.all(|line| line.starts_with("WRONG unicast returned")), "{output}");
+    let lines = [
+        io,
+        "ok ping from blue1 to blue2",
+        "ok blue1 broadcast, by p, to blue2\n",
+        "ok leaf1 broadcast, by p, to root2\n",
+        "unicast returned",
+        "ok blue1 broadcast, by q, to blue2\n",
+        "ok leaf1 broadcast, by q, to root2\n",
+        "ok the pseudowires' labels are unchanged",
+    ];
+    check_lines(&output, &lines);
+    Ok(())
+}
+
+#[test]
+fn ldp_recovers_from_a_cut_on_af_xdp() -> Result<()> {
+    on_xdp(|net| check_ldp(Lab::start(net, Command::new(SOFTPE), &["ldp"])?, "up on AF_XDP ("))
+}
+
+#[test]
+fn ldp_recovers_from_a_cut_without_privileges() -> Result<()> {
+    on_xdp(|net| check_ldp(Lab::start(net, softpe_as_nobody(net)?, &["ldp"])?, "on AF_PACKET"))
+}
+
 #[test]
 fn list_names_every_lab() -> Result<()> {
     let output = Command::new(SOFTPE).args(["lab", "--list"]).output()?;

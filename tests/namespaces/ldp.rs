@@ -4,9 +4,9 @@ use std::fs;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use softpe_lab::{Host, Io, Link, Network, Router, Signal};
+use softpe_lab::{Host, Io, Link, Network, Router, Signal, write_pcap};
 
-use crate::support::{on, output};
+use crate::support::{SOFTPE, on, output};
 
 fn with_ip(test: impl FnOnce(&Network) -> Result<()>) -> Result<()> {
     on(Io::AfXdp, &["ip"], test)
@@ -22,7 +22,7 @@ fn via(neighbour: &Router) -> String {
 }
 
 pub fn route(from: &Router, to: &Router, by: &Router) -> Result<()> {
-    from.node.interface(by.name())?.route(to.id, 32, Some(by.address))
+    from.route(to, by)
 }
 
 /// Links two routers, each with a route to the other's id.
@@ -168,6 +168,65 @@ fn a_large_table_of_other_routes_is_passed_over() -> Result<()> {
         diamond.wait_paths(&["q"])?;
         pe1.process(|process| process.wait_for_log("ignores the rest"))?;
         assert!(pe1.show("ldp neighbors")?.iter().all(|it| it["last-error"].is_null()));
+        Ok(())
+    })
+}
+
+#[test]
+fn the_benchmark_signals_every_pseudowire() -> Result<()> {
+    with_ip(|net| {
+        let arguments = ["bench", "ldp", "--pseudowires", "50", "--rounds", "1", "--json"];
+        let said = output(&net.router("machine", 1)?.node, SOFTPE, &arguments)?;
+        let rows: Value = serde_json::from_str(&said)?;
+        assert!(rows[0]["pseudowires"] == 50 && rows[0]["seconds"].as_f64() > Some(0.0), "{rows}");
+        Ok(())
+    })
+}
+
+#[test]
+fn tshark_reads_fec_129_and_a_mac_withdraw_that_the_peer_obeys() -> Result<()> {
+    on(Io::AfXdp, &["tshark"], |net| {
+        let (pe1, pe2) = (net.router("pe1", 1)?, net.router("pe2", 2)?);
+        let (link, a, b) = (join(&pe1, &pe2)?, pe1.host("a", 1)?, pe2.host("b", 2)?);
+        let text = |host: &Host, peer: &Router, flow_label: bool| {
+            format!(
+                "[ldp]
+                [[vpls]]
+                name = 'blue'
+                e-tree = {{ root-vlan = 100, leaf-vlan = 101 }}
+                ac = [{{ interface = '{}' }}]
+                pw = [{{ peer = '{}', vpls-id = '65000:7', flow-label = {flow_label} }}]",
+                host.name(),
+                peer.id
+            )
+        };
+        pe1.configure(&text(&a, &pe2, true))?;
+        pe1.spawn(&[])?;
+        pe2.start(&text(&b, &pe1, true))?;
+        pe1.wait_up()?;
+        a.ping(b.ip)?;
+        pe2.wait_row("mac", json!({ "mac": a.mac, "member": "pw 198.51.100.1" }))?;
+        pe1.node.interface("a")?.down()?;
+        pe2.wait_show("mac", "b alone", |rows| {
+            matches!(rows, [only] if only["mac"] == json!(b.mac)).then_some(())
+        })?;
+
+        pe1.configure(&text(&a, &pe2, false))?;
+        let said = pe1.command(&["reload", "--dry-run"])?;
+        assert!(said.contains("~ ldp pw 198.51.100.2 in blue: flow-label true -> false"), "{said}");
+        assert_eq!(pe1.show("pw")?[0]["send-flow-label"], true);
+
+        let file = net.directory().join("ldp.pcap");
+        write_pcap(&file, &link.forth.frames()?)?;
+        let arguments = ["-n", "-r", &file.to_string_lossy(), "-Y", "tcp && ldp", "-V"];
+        let read = output(&pe1.node, "tshark", &arguments)?;
+        let withdrawn = format!("MAC address: {}", a.mac);
+        for words in
+            ["Generalized PWid FEC", "000afde800000007", "MTU: 1500", "Flow Label", &withdrawn]
+        {
+            assert!(read.contains(words), "no {words:?} in {read}");
+        }
+        assert!(!read.contains("Malformed"), "{read}");
         Ok(())
     })
 }

@@ -59,3 +59,10 @@ pub fn assert_carries(net: &mut Network) {
 pub fn assert_silent(net: &mut Network) {
     assert!(net.broadcast("a").crossings.is_empty() && net.broadcast("b").crossings.is_empty());
 }
+
+/// The member against which a router has learned a station.
+pub fn learned(net: &mut Network, router: &str, station: &str) -> Option<String> {
+    let all = net.engine(router).macs();
+    let views = net.show(router, |model, _| model.macs(&all));
+    views.into_iter().find(|it| it.mac == mac(station)).map(|it| it.member)
+}

@@ -18,6 +18,7 @@ use crate::model::binding::{Binding, FlowLabels, Name, Pseudowire, PwMode};
 /// What signalling finds out for itself.
 const STATIC_KEYS: [&str; 5] =
     ["in-label", "out-label", "peer-vlans", "peer-plain", "peer-leaf-only"];
+const SIGNALLED_KEYS: [&str; 2] = ["standby", "mac-withdraw"];
 
 /// A pseudowire for LDP to signal.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -34,6 +35,8 @@ pub struct LdpPseudowire {
     pub spoke: bool,
     /// It is used only while no other pseudowire of the service is up (RFC 4762 section 10.2.1).
     pub standby: bool,
+    /// Whether to send them. They are always obeyed.
+    pub mac_withdraw: bool,
     pub mode: PwMode,
     pub e_tree: Option<ETreeTerms>,
 }
@@ -148,6 +151,7 @@ impl Reader<'_> {
         let flow_label = table.value("flow-label", value::FLOW_LABELS).unwrap_or_default();
         let spoke = table.flag("spoke");
         let standby = table.flag("standby");
+        let mac_withdraw = table.value("mac-withdraw", value::BOOL).unwrap_or(true);
         let plain = table.flag("peer-plain");
         let leaf_only = table.flag("peer-leaf-only");
         let mode = self.mode(service, &mut table, plain, leaf_only);
@@ -173,6 +177,7 @@ impl Reader<'_> {
                 flow_label,
                 spoke,
                 standby: standby.is_some(),
+                mac_withdraw,
                 mode,
                 e_tree: None,
             });
@@ -231,17 +236,19 @@ impl Reader<'_> {
         id_key: Option<&str>,
         standby: Option<Span>,
     ) {
+        let given =
+            |keys: &'static [&str]| keys.iter().filter_map(|key| Some((key, table.place(key)?)));
         let Some(id_key) = id_key else {
-            if let Some(span) = standby {
+            for (key, span) in given(&SIGNALLED_KEYS) {
                 let cure = "remove it, or give `pw-id` in place of the labels";
-                self.report.error(span, "`standby` is for a signalled pseudowire", cure);
+                self.report.error(span, format!("`{key}` is for a signalled pseudowire"), cure);
             }
             return;
         };
         if let Some(span) = table.place(id_key).filter(|_| self.signalling.ldp.is_none()) {
             self.report.error(span, format!("`{id_key}` needs LDP"), "add an [ldp] section");
         }
-        for (key, span) in STATIC_KEYS.iter().filter_map(|key| Some((key, table.place(key)?))) {
+        for (key, span) in given(&STATIC_KEYS) {
             let cure = format!("remove it, or remove `{id_key}`: LDP finds this out for itself");
             self.report.error(span, format!("`{key}` is for a static pseudowire"), cure);
         }

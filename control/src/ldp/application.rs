@@ -32,7 +32,7 @@ pub(super) trait Application {
 
     fn handle_tunnel(&mut self, _: &TunnelId) {}
 
-    fn handle_service(&mut self, _: &mut Peers, _vpls: &Name, _: ServiceChange) {}
+    fn handle_service(&mut self, _: &Context, _: &mut Peers, _vpls: &Name, _: ServiceChange) {}
 
     fn handle_session_up(&mut self, cx: &mut Context, peers: &mut Peers, peer: PeerId);
 

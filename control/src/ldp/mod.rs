@@ -80,9 +80,9 @@ impl Speaker for Ldp {
         self.applications.all().into_iter().for_each(|application| application.handle_tunnel(id));
     }
 
-    fn handle_service(&mut self, _: &mut Context, vpls: &Name, change: ServiceChange) {
+    fn handle_service(&mut self, cx: &mut Context, vpls: &Name, change: ServiceChange) {
         for application in self.applications.all() {
-            application.handle_service(&mut self.peers, vpls, change);
+            application.handle_service(cx, &mut self.peers, vpls, change);
         }
     }
 

@@ -102,7 +102,7 @@ impl Session {
 
     /// It leaves with the next [`Session::flush`].
     pub fn send(&mut self, message: &Message) {
-        self.advisories_sent += u64::from(matches!(message, Message::Notification(_)));
+        self.advisories_sent += u64::from(is_advisory(message));
         if let Err(error) = self.writer.push(message) {
             warn!(peer = %self.peer(), "an LDP {} is not sent: {error}", message.kind());
         }
@@ -280,7 +280,9 @@ impl Session {
                 return Ok(Some(News::Changed));
             }
             message => {
-                if let Message::Notification(Notification { status, .. }) = message {
+                if let Message::Notification(Notification { status, .. }) = message
+                    && is_advisory(message)
+                {
                     debug!(peer = %self.peer(), "LDP is notified of {}", status.code);
                     self.advisories_received += 1;
                 }
@@ -293,4 +295,9 @@ impl Session {
         }
         Ok((self.addresses.len() != before).then_some(News::Changed))
     }
+}
+
+/// A pseudowire's status is no sign of a fault in the session.
+fn is_advisory(message: &Message) -> bool {
+    matches!(message, Message::Notification(it) if it.status.code != StatusCode::PwStatus)
 }

@@ -34,7 +34,7 @@ pub struct Neighbor {
     pub capabilities: Vec<String>,
     /// How many it has given labels for.
     pub prefixes: usize,
-    /// Notifications that were not fatal.
+    /// Notifications that were neither fatal nor a PW status.
     pub advisories_sent: u64,
     pub advisories_received: u64,
     /// What it has yet to read, beyond the kernel's buffers.

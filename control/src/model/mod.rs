@@ -19,6 +19,7 @@ mod switching;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod unlearn;
 mod usable;
 pub mod view;
 
@@ -38,6 +39,7 @@ pub use notice::Notice;
 use port::Driven;
 use store::Store;
 use tables::{Delta, Tables};
+use unlearn::Unlearning;
 
 /// An interface as the kernel has it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,6 +69,7 @@ pub struct Model {
     neighbours: HashMap<(Name, IpAddr), Mac>,
     driven: HashMap<Name, Driven>,
     tables: Tables,
+    unlearning: Unlearning,
 }
 
 impl Model {
@@ -146,7 +149,7 @@ impl Model {
 
     /// Whether anything has changed since the last commit.
     pub fn is_changed(&self) -> bool {
-        self.store.graph.has_stale()
+        self.store.graph.has_stale() || !self.unlearning.is_empty()
     }
 
     /// What the changes since the last commit come to.
@@ -169,7 +172,9 @@ impl Model {
             };
             self.tables.replace(unit, yielded.unwrap_or_default(), &mut delta);
         }
+        let unlearning = self.take_unlearning(&mut delta);
         self.tables.finish(delta, &mut commit);
+        commit.commands.extend(unlearning);
         // A renamed interface is closed under its old name before it is opened under the new.
         commit.ports.sort_by_key(|(_, spec)| spec.is_some());
         self.store.recycle_ids();

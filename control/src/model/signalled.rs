@@ -2,13 +2,21 @@
 
 use std::net::Ipv4Addr;
 
-use super::Model;
 use super::binding::Name;
+use super::graph::Unit;
+use super::{Link, Model};
 
 impl Model {
     /// Whether an LSP to another PE can be used.
     pub fn reaches(&self, peer: Ipv4Addr) -> bool {
         self.usable_lsp(peer).is_ok()
+    }
+
+    /// The services that would regain a circuit's carrier if an interface became this.
+    pub fn regaining_carrier(&self, interface: &Name, link: Option<Link>) -> Vec<Name> {
+        let was_down = self.links.get(interface).is_some_and(|old| !old.up);
+        let services = self.store.graph.services(&Unit::Port(interface.clone()));
+        services.take_while(|_| was_down && link.is_some_and(|link| link.up)).cloned().collect()
     }
 
     /// Whether a service has a pseudowire up, other than the one to `peer`.

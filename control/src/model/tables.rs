@@ -42,7 +42,9 @@ impl Slot {
         match *command {
             Command::Port(port, _) => Self::Port(port),
             Command::Vsi(vsi, _) => Self::Vsi(vsi),
-            Command::Member(member, _) | Command::Flush(member) => Self::Member(member),
+            Command::Member(member, _) | Command::Flush(member) | Command::Forget(_, member, _) => {
+                Self::Member(member)
+            }
             Command::Stream(vsi, stream, _) => Self::Stream(vsi, stream),
             Command::Circuit(key, _) => Self::Ingress(Ingress::Circuit(key)),
             Command::Label(label, _) => Self::Ingress(Ingress::Label(label)),

@@ -160,16 +160,19 @@ impl Node {
                 model.set_link(&name, None);
             }
         }
-        let mut cores = Vec::new();
+        let (mut cores, mut restored) = (Vec::new(), Vec::new());
         for (name, kind) in ports {
             let vlan = if let PortKind::Core { vlan } = kind { Some(vlan) } else { None };
             let interface = look_up(&name, vlan.flatten());
-            model.set_link(&name, interface.map(|interface| interface.link));
+            let link = interface.map(|interface| interface.link);
+            restored.extend(model.regaining_carrier(&name, link));
+            model.set_link(&name, link);
             let ifindex = vlan.and(interface).and_then(|interface| interface.ip_ifindex);
             cores.extend(ifindex.map(|ifindex| (ifindex, name)));
         }
         let change = host.set_cores(cores);
         self.tell_speakers(now, change);
+        restored.iter().for_each(|vpls| self.tell_of_service(vpls, ServiceChange::CircuitRestored));
     }
 
     /// Asks for the MAC address of each next hop, by interface index. Speakers bring new next hops,
@@ -214,6 +217,14 @@ impl Node {
                 other = model.member_name(other),
                 "a MAC address flaps, and is held where it is for a while; look for a loop"
             ),
+            Event::MacsLost(mut lost) => {
+                lost.sort_unstable_by_key(|(vsi, _)| *vsi);
+                for lost in lost.chunk_by(|a, b| a.0 == b.0) {
+                    let Some(vpls) = self.cx.model.vsi_name(lost[0].0).cloned() else { continue };
+                    let macs = Vec::from_iter(lost.iter().map(|(_, mac)| *mac));
+                    self.tell_of_service(&vpls, ServiceChange::MacsLost(&macs));
+                }
+            }
             Event::MacLimit(vsi) => warn!(
                 vpls = vpls(vsi),
                 "the MAC limit is reached, so frames to new addresses are flooded; see `mac-limit`"

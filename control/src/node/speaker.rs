@@ -3,6 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
+use softpe_wire::Mac;
+
 use super::commits::Commits;
 use super::host::{Host, HostChange};
 use super::labels::LabelPool;
@@ -28,9 +30,13 @@ pub(crate) struct Context {
 
 /// What has happened to a service.
 #[derive(Clone, Copy)]
-pub(crate) enum ServiceChange {
+pub(crate) enum ServiceChange<'a> {
     /// The dataplane has it anew, so any of its members may have gone up or down.
     Applied,
+    /// One of its circuits has its carrier back, so addresses may have moved here.
+    CircuitRestored,
+    /// These addresses were behind a circuit or a spoke that is down.
+    MacsLost(&'a [Mac]),
 }
 
 /// A protocol's state machine. The `handle_*` methods may only note what is to be done, so that a

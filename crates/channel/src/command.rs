@@ -23,6 +23,8 @@ pub enum Command {
     Stream(VsiId, Stream, Option<Vec<MemberId>>),
     /// Forgets the addresses learned against a member.
     Flush(MemberId),
+    /// Forgets those of some addresses that were learned against a member.
+    Forget(VsiId, MemberId, Vec<Mac>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

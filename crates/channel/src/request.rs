@@ -51,4 +51,6 @@ pub enum Event {
     MacFlap { vsi: VsiId, mac: Mac, held: MemberId, other: MemberId },
     /// The service has begun to meet its MAC limit. May be lost under load.
     MacLimit(VsiId),
+    /// Addresses that were behind circuits or spokes that are down. May be lost under load.
+    MacsLost(Vec<(VsiId, Mac)>),
 }

@@ -85,6 +85,11 @@ impl Router {
         Ok(())
     }
 
+    /// Routes another router's id by a neighbour, in place of any route to it.
+    pub fn route(&self, to: &Router, by: &Router) -> Result<()> {
+        self.node.interface(by.name())?.route(to.id, 32, Some(by.address))
+    }
+
     /// The keys that make this router a neighbour's next hop, for an inline table.
     pub fn hop(&self) -> String {
         format!(r#"interface = "{}", next-hop = "{}""#, self.name(), self.address)

@@ -272,11 +272,14 @@ impl Network {
         if softpe.is_stalled {
             return softpe.held = Some((id, commit));
         }
-        softpe.engine(elapsed).apply(&commit.commands);
+        let engine = softpe.engine(elapsed);
+        engine.apply(&commit.commands);
+        let events = engine.events();
         let (mode, driver) = (PortMode::AfPacket, "memory".into());
         let open = PortState::Open(PortInfo { mode, driver, queues: 1, finishes_offloads: false });
         self.drive(at, |node, _| {
             node.handle_applied(id);
+            events.into_iter().for_each(|event| node.handle_dataplane(event));
             for (port, spec) in commit.ports {
                 spec.into_iter()
                     .for_each(|it| node.handle_dataplane(Event::Port(port, it, open.clone())));

@@ -321,6 +321,13 @@ impl MacTable {
         Some(true)
     }
 
+    /// Removes `key` if it is a member's. Not for workers: it waits.
+    pub fn forget(&self, key: Key, member: MemberId) {
+        while self.try_remove(key, |slot| slot.owner.member() == member).is_none() {
+            std::thread::yield_now();
+        }
+    }
+
     fn slots(&self, buckets: Range<usize>) -> impl Iterator<Item = (Key, Slot<'_>)> {
         self.ways[buckets.start * WAYS..buckets.end * WAYS].iter().filter_map(Way::entry)
     }
@@ -335,14 +342,19 @@ impl MacTable {
         buckets: Range<usize>,
         second: u16,
         doomed: impl Fn(Record) -> bool,
+        mut on_removal: impl FnMut(Record),
     ) -> usize {
         let mut removed = 0;
         for (key, slot) in self.slots(buckets) {
             slot.forget_old_moves(second);
             let is_doomed = |slot: Slot<'_>| doomed(Record::of(key, slot, second));
             while is_doomed(slot) {
+                let record = Record::of(key, slot, second);
                 if let Some(gone) = self.try_remove(key, is_doomed) {
-                    removed += usize::from(gone);
+                    if gone {
+                        removed += 1;
+                        on_removal(record);
+                    }
                     break;
                 }
                 std::thread::yield_now();

@@ -40,7 +40,7 @@ fn agrees_with_a_map_under_churn() {
         }
         assert_eq!(owner(&table, key), model.get(&key.0).copied());
     }
-    assert_eq!(table.sweep(0..table.buckets(), 0, |_| true), model.len());
+    assert_eq!(table.sweep(0..table.buckets(), 0, |_| true, drop), model.len());
     assert!(
         table.is_empty()
             && table

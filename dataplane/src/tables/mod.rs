@@ -173,6 +173,7 @@ impl Tables {
                 let count = &mut self.vsi(*vsi).streams;
                 *count = *count + u32::from(members.is_some()) - u32::from(had);
             }
+            Command::Forget(..) => {}
             Command::Flush(id) => {
                 let entry = self.member(*id);
                 entry.owner = entry.owner.next_generation();

@@ -1,10 +1,11 @@
 //! What peers say of pseudowires.
 
+use softpe_wire::Label;
 use softpe_wire::ldp::{Fec, Mapping, Message, Notification, Received, StatusCode, Unmapping};
 
 use super::fec::{self, Scope};
 use super::offer::Offer;
-use super::{Pseudowires, Remote};
+use super::{Pseudowires, Remote, Standing};
 use crate::config::PwId;
 use crate::ldp::PeerId;
 use crate::ldp::application::objection;
@@ -40,6 +41,9 @@ impl Pseudowires {
                 let release = release.with_status(StatusCode::UnrecognizedTai);
                 peers.send(peer, &Message::LabelRelease(release));
             }
+            (Message::LabelMapping(mapping), _) if mapping.parameters.request_id.is_some() => {
+                self.regain(peer, mapping.label);
+            }
             (Message::LabelMapping(_), _) | (Message::LabelRequest(_), Scope::Many { .. }) => {
                 peers.send(peer, &objection(StatusCode::UnknownFec, received));
             }
@@ -68,6 +72,9 @@ impl Pseudowires {
                     false => Some(remote),
                 });
             }
+            (Message::MacWithdraw(withdraw), Scope::One(id)) => {
+                self.obey(cx, peers, (peer, id), &withdraw.macs);
+            }
             _ => {}
         }
     }
@@ -83,7 +90,7 @@ impl Pseudowires {
         let Some(mappings) = self.mappings.get_mut(&peer) else { return };
         let Some((offer, group)) = fec::offered(fec, mapping) else { return };
         let (label, status) = (mapping.label, mapping.parameters.pw_status);
-        let remote = Remote { label, offer, group, status, is_released: false };
+        let remote = Remote { label, offer, group, status, standing: Standing::Held };
         let (pw, old) = (self.all.get_mut(&key), mappings.get(&id).copied());
         let mut release = |remote: Remote, status| {
             peers.send(peer, &remote.release(id, [peer, cx.router_id], status));
@@ -92,10 +99,14 @@ impl Pseudowires {
             return release(remote, Some(StatusCode::NoLabelResources));
         }
         let is_other_kind = !offer.is_ethernet() && old.is_some_and(|old| old.offer.is_ethernet());
-        if is_other_kind || self.shared.withdrawn.is_owed(peer, &id) {
+        if is_other_kind {
             return release(remote, None);
         }
-        if let Some(old) = old.filter(|old| old.label != label && !old.is_released) {
+        if self.shared.withdrawn.is_owed(peer, &id) {
+            mappings.insert(id, Remote { standing: Standing::Returned, ..remote });
+            return release(remote, None);
+        }
+        if let Some(old) = old.filter(|old| old.label != label && old.standing == Standing::Held) {
             release(old, None);
         }
         mappings.insert(id, remote);
@@ -107,6 +118,19 @@ impl Pseudowires {
             pw.progress.declined = None;
         }
         self.stale.insert(key);
+    }
+
+    /// FRR 8.4 answers a request with the label alone: no PW ID, C bit, MTU or status. It is the
+    /// label that we have returned, and its particulars still hold.
+    fn regain(&mut self, peer: PeerId, label: Label) {
+        let mut all = self.mappings.get_mut(&peer).into_iter().flatten();
+        if let Some((id, remote)) = all.find(|(_, it)| it.label == label)
+            && remote.standing == Standing::Returned
+            && !self.shared.withdrawn.is_owed(peer, id)
+        {
+            remote.standing = Standing::Held;
+            self.stale.insert((peer, *id));
+        }
     }
 
     /// Changes or removes the peer's mappings in a scope.

@@ -10,6 +10,7 @@
 
 mod fec;
 mod incoming;
+mod macs;
 mod offer;
 mod report;
 mod turn;
@@ -31,6 +32,7 @@ use crate::model::binding::Name;
 use crate::model::{Key as ModelKey, Part};
 use crate::node::host::HostChange;
 use crate::node::{Awaiting, Context, ServiceChange, Timers};
+use macs::Audience;
 use offer::{Encapsulation, Offer};
 use report::Why;
 use turn::Turn;
@@ -49,6 +51,8 @@ pub(super) struct Pseudowires {
     /// Each session's mappings, also for pseudowires that are not wanted yet.
     mappings: BTreeMap<PeerId, BTreeMap<PwId, Remote>>,
     stale: BTreeSet<Key>,
+    /// The services whose peers are to be sent an empty MAC list.
+    flushes: BTreeSet<(Name, Audience)>,
     shared: Shared,
 }
 
@@ -119,8 +123,16 @@ struct Remote {
     offer: Offer,
     group: u32,
     status: Option<PwStatus>,
-    /// We have released it, and keep it only to say why.
-    is_released: bool,
+    standing: Standing,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Held,
+    /// Released as unusable, and kept to say why.
+    Refused,
+    /// Released to start over, and kept for a peer that gives it back without its particulars.
+    Returned,
 }
 
 /// For the sources of pseudowires.
@@ -207,6 +219,10 @@ impl Pseudowires {
             // In the same commit, so that the two are never up together.
             self.stale.extend(self.standbys.get(&wanted.vpls));
         }
+        // RFC 4762 section 10.2.2: what is behind this spoke may have been behind another PE.
+        if wanted.spoke && !was_up && why.is_none() {
+            self.obey(cx, peers, key, &[]);
+        }
     }
 }
 
@@ -234,9 +250,21 @@ impl Application for Pseudowires {
         }
     }
 
-    fn handle_service(&mut self, _: &mut Peers, vpls: &Name, change: ServiceChange) {
+    fn handle_service(
+        &mut self,
+        cx: &Context,
+        peers: &mut Peers,
+        vpls: &Name,
+        change: ServiceChange,
+    ) {
         match change {
             ServiceChange::Applied => self.stale.extend(Vec::from_iter(self.in_service(vpls))),
+            ServiceChange::CircuitRestored => {
+                _ = self.flushes.insert((vpls.clone(), Audience::All))
+            }
+            ServiceChange::MacsLost(macs) => {
+                self.withdraw_macs(cx, peers, vpls, Audience::All, macs)
+            }
         }
     }
 
@@ -281,6 +309,9 @@ impl Application for Pseudowires {
         }
         while let Some(key) = self.stale.pop_first() {
             self.follow(cx, peers, key);
+        }
+        for (vpls, audience) in mem::take(&mut self.flushes) {
+            self.withdraw_macs(cx, peers, &vpls, audience, &[]);
         }
     }
 

@@ -4,7 +4,7 @@ use softpe_wire::Label;
 use softpe_wire::ldp::{PwStatus, StatusCode};
 
 use super::offer::{self, Encapsulation, Mismatch};
-use super::{Pseudowire, Pseudowires, Remote};
+use super::{Pseudowire, Pseudowires, Remote, Standing};
 use crate::config::LdpPseudowire;
 use crate::ldp::view;
 use crate::model::Full;
@@ -43,9 +43,16 @@ pub(super) enum Why {
     Installing,
 }
 
+impl Why {
+    /// Whether the peer's frames are taken all the same.
+    pub fn receives(self) -> bool {
+        matches!(self, Self::Reported(_) | Self::Installing)
+    }
+}
+
 impl From<Why> for Hold {
     fn from(why: Why) -> Self {
-        let receives = matches!(why, Why::Reported(_) | Why::Installing);
+        let receives = why.receives();
         let is_routine = receives
             || matches!(why, Why::NoSession | Why::Unmapped | Why::Unreleased | Why::Standby)
             || matches!(why, Why::Mismatch(Mismatch::ControlWord | Mismatch::LeafToLeaf));
@@ -64,7 +71,9 @@ impl Pseudowire {
             vpls: self.wanted.vpls.clone(),
             peer,
             in_label: self.progress.local.as_ref().map(|local| local.label),
-            out_label: remote.filter(|remote| !remote.is_released).map(|remote| remote.label),
+            out_label: remote
+                .filter(|remote| remote.standing == Standing::Held)
+                .map(|remote| remote.label),
             control_word,
             flow_label,
             spoke,
@@ -83,7 +92,9 @@ impl Pseudowire {
 impl Pseudowires {
     /// Those that are wanted, and then the mappings that are only retained.
     pub fn view(&self) -> impl Iterator<Item = view::Binding> {
-        let mapped = self.mappings.iter().flat_map(|(peer, all)| all.keys().map(|id| (*peer, *id)));
+        let mapped = self.mappings.iter().flat_map(|(peer, all)| {
+            all.iter().filter(|(_, it)| it.standing == Standing::Held).map(|(id, _)| (*peer, *id))
+        });
         let retained = mapped.filter(|key| !self.all.contains_key(key));
         self.all.keys().copied().chain(retained).map(|key @ (peer, id)| {
             let pw = self.all.get(&key);
@@ -93,7 +104,7 @@ impl Pseudowires {
             };
             let in_use = reason.is_none();
             let remote = self.mappings.get(&peer).and_then(|all| all.get(&id));
-            let remote = remote.filter(|remote| !remote.is_released);
+            let remote = remote.filter(|remote| remote.standing == Standing::Held);
             view::Binding {
                 fec: format!("{id} with {peer}"),
                 kind: view::FecKind::Pseudowire,

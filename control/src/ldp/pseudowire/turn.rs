@@ -9,9 +9,9 @@ use softpe_wire::Label;
 use softpe_wire::ldp::{Fec, Message, Notification, PwStatus, Request, StatusCode, Unmapping};
 use tracing::warn;
 
-use super::offer::{Encapsulation, Offer};
+use super::offer::{Encapsulation, Mismatch, Offer};
 use super::report::Why;
-use super::{Dataplane, Local, Progress, Pseudowire, Remote, Shared, fec};
+use super::{Dataplane, Local, Progress, Pseudowire, Remote, Shared, Standing, fec};
 use crate::config::{LdpPseudowire, PwId};
 use crate::ldp::PeerId;
 use crate::ldp::peers::Peers;
@@ -60,8 +60,8 @@ impl Turn<'_> {
             self.pw.progress.is_renegotiating |= before.control_word != after.control_word;
         } else if before != after {
             // RFC 7796 section 6.1: what was released as leaf to leaf may be of use now.
-            if self.remote().is_some_and(|remote| remote.is_released) {
-                self.forget_remote();
+            if self.remote().is_some_and(|remote| remote.standing == Standing::Refused) {
+                self.give_up_remote(Standing::Returned, None);
                 self.pw.progress.must_request = true;
             }
             self.pw.progress.declined = None;
@@ -77,9 +77,7 @@ impl Turn<'_> {
         if let Some((local, holders)) = self.withdraw(None) {
             self.shared.withdrawn.retire(self.cx, self.peers, &self.id, local.label, &holders);
         }
-        if let Some(remote) = self.forget_remote().filter(|remote| !remote.is_released) {
-            self.release(&remote, None);
-        }
+        self.give_up_remote(Standing::Returned, None);
         let Progress { request, is_renegotiating, .. } = self.pw.progress;
         let is_on = self.mappings.is_some();
         self.pw.progress =
@@ -99,11 +97,22 @@ impl Turn<'_> {
     }
 
     fn remote(&self) -> Option<Remote> {
-        self.mappings.as_ref()?.get(&self.id).copied()
+        self.mappings
+            .as_ref()?
+            .get(&self.id)
+            .copied()
+            .filter(|it| it.standing != Standing::Returned)
     }
 
-    fn forget_remote(&mut self) -> Option<Remote> {
-        self.mappings.as_mut()?.remove(&self.id)
+    /// Releases the peer's label, unless that has been done.
+    fn give_up_remote(&mut self, standing: Standing, status: Option<StatusCode>) {
+        let Some(remote) = self.mappings.as_mut().and_then(|all| all.get_mut(&self.id)) else {
+            return;
+        };
+        if mem::replace(&mut remote.standing, standing) == Standing::Held {
+            self.peers
+                .send(self.peer, &remote.release(self.id, [self.peer, self.cx.router_id], status));
+        }
     }
 
     /// What keeps this end from forwarding, whatever the peer says.
@@ -135,10 +144,14 @@ impl Turn<'_> {
         };
         let agreed = remote.ok_or(Why::Unmapped).and_then(|remote| self.judge(&offer, remote));
         let bound = self.bind(offer, remote.is_some());
-        if let (Err(Why::Unmapped), Err(why @ Why::Declined(Some(_)))) = (agreed, bound) {
-            return Err(why);
-        }
-        let agreed = agreed.and_then(|agreed| bound.map(|()| agreed))?;
+        let agreed = match (agreed, bound) {
+            (Err(why), Err(Why::Declined(None))) => Err(why),
+            // The peer may only be waiting for our label.
+            (Ok(_) | Err(Why::Unmapped | Why::Mismatch(Mismatch::ControlWord)), Err(why)) => {
+                Err(why)
+            }
+            (agreed, _) => agreed,
+        }?;
         self.pw.progress.local.iter_mut().for_each(|local| local.encapsulation = Some(agreed));
         Ok(agreed)
     }
@@ -184,14 +197,12 @@ impl Turn<'_> {
             _ if remote.label.is_reserved() => {
                 (Why::Reserved(remote.label), Some(StatusCode::GenericMisconfiguration))
             }
-            Ok(_) if remote.is_released => (Why::Unmapped, None),
+            Ok(_) if remote.standing == Standing::Refused => (Why::Unmapped, None),
             Ok(agreed) => return Ok(agreed),
             Err(mismatch) => (Why::Mismatch(mismatch), mismatch.release()),
         };
-        if status.is_some() && !remote.is_released {
-            self.release(&remote, status);
-            let released = Remote { is_released: true, ..remote };
-            self.mappings.as_mut().map(|mappings| mappings.insert(self.id, released));
+        if status.is_some() {
+            self.give_up_remote(Standing::Refused, status);
         }
         Err(why)
     }
@@ -305,11 +316,6 @@ impl Turn<'_> {
         let fec = fec::element(self.id, &local.offer, 0, [self.cx.router_id, self.peer]);
         self.peers.send(self.peer, &Message::LabelWithdraw(unmapping(fec, local.label, status)));
         Some((local, vec![self.peer]))
-    }
-
-    fn release(&mut self, remote: &Remote, status: Option<StatusCode>) {
-        let release = remote.release(self.id, [self.peer, self.cx.router_id], status);
-        self.peers.send(self.peer, &release);
     }
 }
 

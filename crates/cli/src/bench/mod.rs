@@ -1,6 +1,7 @@
 //! `softpe bench`.
 
 mod engine;
+mod ldp;
 mod wire;
 
 use std::process::ExitCode;
@@ -14,6 +15,10 @@ pub enum Bench {
     /// It needs root and two idle processors, runs in private namespaces, and takes about three
     /// minutes. A forwarder that is not installed is left out.
     Wire(wire::Args),
+    /// Time how long two routers take to signal many pseudowires to each other
+    ///
+    /// It runs in private namespaces.
+    Ldp(ldp::Args),
 }
 
 pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
@@ -23,5 +28,6 @@ pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
     match bench {
         Bench::Engine(args) => engine::run(&args, json),
         Bench::Wire(args) => wire::run(args, json),
+        Bench::Ldp(args) => ldp::run(&args, json),
     }
 }

@@ -1,5 +1,6 @@
 //! The `softpe lab` command.
 
+mod ldp;
 mod session;
 mod tour;
 mod video;
@@ -38,6 +39,8 @@ enum Lab {
     Tour,
     /// Broadcast video to 12 sites, with 12, 6 and 1 copies leaving the root
     Video,
+    /// Two PEs signal a VPLS and an E-Tree with LDP, and recover when a core link is cut
+    Ldp,
 }
 
 /// Runs the command. The process must still have one thread, and ends up in new namespaces.
@@ -63,6 +66,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         match args.name {
             Lab::Tour => tour::run(network, &mut session),
             Lab::Video => video::run(network, &mut session),
+            Lab::Ldp => ldp::run(network, &mut session),
         }
     });
     match (outcome, interruption()) {
