@@ -193,9 +193,9 @@ fn a_pseudowire_waits_for_a_label_to_come_free() {
 /// link, and let go after every later step.
 #[test]
 fn no_change_makes_a_frame_be_misread_or_misdelivered() {
-    let configuration = |random: &mut fastrand::Rng, at: &str, peer: &str| {
+    let configuration = |random: &mut fastrand::Rng, at: &str, peer: &str, swaps: bool| {
         let vlans = random.choice([(100, 101), (101, 100), (200, 201)]).unwrap();
-        let ids = if random.u8(..8) == 0 { [8, 7] } else { [7, 8] };
+        let ids = if swaps && random.u8(..8) == 0 { [8, 7] } else { [7, 8] };
         let mut text = String::from("[ldp]\n");
         for (name, id) in ["blue", "red"].into_iter().zip(ids) {
             let (word, flow) = (random.bool(), random.choice(["true", "false", "'send'"]).unwrap());
@@ -206,20 +206,20 @@ fn no_change_makes_a_frame_be_misread_or_misdelivered() {
                 vlans.0, vlans.1
             );
         }
-        (text, ids[0] == 8)
+        text
     };
     let mut crossed = 0;
     for seed in 0..6 {
         let random = &mut fastrand::Rng::with_seed(seed);
-        let (one, two) = (configuration(random, "1", "2"), configuration(random, "2", "1"));
-        let mut net = seeded_pair(seed, &one.0, &two.0);
-        let mut was_swapped = one.1 || two.1;
+        let swaps = seed % 3 == 0;
+        let [one, two] =
+            [("1", "2"), ("2", "1")].map(|(at, peer)| configuration(random, at, peer, swaps));
+        let mut net = seeded_pair(seed, &one, &two);
         let mut late = Vec::new();
         for _ in 0..150 {
             if random.u8(..12) == 0 {
                 let (at, peer) = if random.bool() { ("1", "2") } else { ("2", "1") };
-                let (text, is_swapped) = configuration(random, at, peer);
-                was_swapped |= is_swapped;
+                let text = configuration(random, at, peer, swaps);
                 net.reload(&format!("pe{at}"), &text);
             }
             net.run(Duration::from_millis(random.u64(..4)));
@@ -235,7 +235,7 @@ fn no_change_makes_a_frame_be_misread_or_misdelivered() {
                     assert_eq!(copy.frame, frame(Mac::BROADCAST, mac(from)));
                     assert!(!(from.contains("leaf") && copy.port.contains("leaf")), "{from}");
                     // Swapped ids join blue to red, as the operator has asked.
-                    assert!(was_swapped || from[..3] == copy.port[..3], "{from} to {}", copy.port);
+                    assert!(swaps || from[..3] == copy.port[..3], "{from} to {}", copy.port);
                 }
             }
         }

@@ -29,6 +29,8 @@ struct Row {
     pseudowires: u16,
     seconds: f64,
     worst_seconds: f64,
+    /// Until a frame crossed the last service.
+    frame_seconds: f64,
     /// Of the larger router.
     resident_mib: u64,
 }
@@ -42,19 +44,22 @@ pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
         let round = |_| Network::run(&binary, Io::Auto, |network| measure(network, pseudowires));
         let mut rounds = (0..args.rounds).map(round).collect::<Result<Vec<_>>>()?;
         rounds.sort_unstable();
-        let ((median, kib), (worst, _)) = (rounds[rounds.len() / 2], rounds[rounds.len() - 1]);
-        let (seconds, worst_seconds) = (median.as_secs_f64(), worst.as_secs_f64());
-        Ok(Row { pseudowires, seconds, worst_seconds, resident_mib: kib / 1024 })
+        let ((median, frame, kib), (worst, ..)) =
+            (rounds[rounds.len() / 2], rounds[rounds.len() - 1]);
+        let [seconds, worst_seconds, frame_seconds] =
+            [median, worst, frame].map(|it| it.as_secs_f64());
+        Ok(Row { pseudowires, seconds, worst_seconds, frame_seconds, resident_mib: kib / 1024 })
     };
     let rows: Result<Vec<_>> = args.pseudowires.iter().map(row).collect();
     if let Some(signal) = interruption() {
         return Ok(ExitCode::from(128 + signal as u8));
     }
     let rows = rows?;
-    let mut table = Table::new(">PSEUDOWIRES >SECONDS >WORST >MIB");
+    let mut table = Table::new(">PSEUDOWIRES >SECONDS >WORST >FRAME >MIB");
     for row in &rows {
-        let [median, worst] = [row.seconds, row.worst_seconds].map(|it| format!("{it:.3}"));
-        table.row(&[&row.pseudowires, &median, &worst, &row.resident_mib]);
+        let [median, worst, frame] =
+            [row.seconds, row.worst_seconds, row.frame_seconds].map(|it| format!("{it:.3}"));
+        table.row(&[&row.pseudowires, &median, &worst, &frame, &row.resident_mib]);
     }
     match json {
         true => output::print_json(&rows)?,
@@ -63,9 +68,9 @@ pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// The time, and the resident memory in KiB. The clock starts at the routes that let the session
-/// open, and stops once both routers have listed every pseudowire as up, so it errs on the long side.
-fn measure(network: &Network, count: u16) -> Result<(Duration, u64)> {
+/// The time until both routers have listed every pseudowire as up, the time until the first frame,
+/// and the resident memory in KiB. The clock starts at the routes that let the session open.
+fn measure(network: &Network, count: u16) -> Result<(Duration, Duration, u64)> {
     let (pe1, pe2) = (network.router("pe1", 1)?, network.router("pe2", 2)?);
     let _link = pe1.link(&pe2)?;
     let (a, b) = (pe1.host("a", 1)?, pe2.host("b", 2)?);
@@ -88,6 +93,7 @@ fn measure(network: &Network, count: u16) -> Result<(Duration, u64)> {
         a.broadcast("signalled")?;
         Ok(b.tap.count("signalled")? > 0)
     })?;
+    let frame = start.elapsed();
     for (pe, _) in ends {
         let listed = pe.wait_show("pw", "all up", |rows| {
             rows.iter().all(|pw| pw["state"] == "up").then_some(rows.len())
@@ -96,7 +102,7 @@ fn measure(network: &Network, count: u16) -> Result<(Duration, u64)> {
     }
     let taken = start.elapsed();
     let [one, two] = [&pe1, &pe2].map(|pe| pe.process(|process| process.resident_kib()));
-    Ok((taken, one?.max(two?)))
+    Ok((taken, frame, one?.max(two?)))
 }
 
 /// Each service has a VLAN of the trunk, but the last has the host.
