@@ -1,5 +1,7 @@
 //! E-Tree negotiation (RFC 7796 section 6.1).
 
+use std::time::Duration;
+
 use softpe_control::model::view::PwMode;
 use softpe_sim::Network;
 
@@ -100,7 +102,7 @@ fn a_leaf_to_leaf_pseudowire_is_released_until_either_end_gains_a_root() {
         }
         // The root comes and goes, so that releases cross new mappings.
         for text in [site(number, BOTH, USUAL), leaves(number), site(number, BOTH, USUAL)] {
-            net.run(std::time::Duration::from_millis(seed));
+            net.run(Duration::from_millis(seed));
             net.reload(&router, &text);
         }
         net.settle();
@@ -129,4 +131,22 @@ fn a_static_tree_is_read_with_the_vlans_that_the_pseudowire_has_learned() {
     net.settle();
     let trace = net.broadcast("leaf1");
     assert_eq!((trace.crossings.len(), trace.receivers()), (1, vec!["root1"]));
+}
+
+#[test]
+fn swapping_the_vlans_never_makes_a_slow_peer_take_a_leaf_for_a_root() {
+    for (number, slow) in [(1, "pe2"), (2, "pe1")] {
+        let mut net = pair(&site(1, BOTH, USUAL), &site(2, BOTH, USUAL));
+        net.stall_dataplane(slow, true);
+        net.reload(&format!("pe{number}"), &site(number, BOTH, CROSSED));
+        for step in 0..200 {
+            if step == 100 {
+                net.stall_dataplane(slow, false);
+            }
+            net.run(Duration::from_micros(500));
+            let seen = ["leaf1", "leaf2"].map(|port| reached(&mut net, port));
+            assert!(seen.iter().all(|ports| !ports.contains("leaf")), "{seen:?}");
+        }
+        assert_is_e_tree(&mut net);
+    }
 }

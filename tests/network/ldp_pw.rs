@@ -189,8 +189,8 @@ fn a_pseudowire_waits_for_a_label_to_come_free() {
     assert!(net.run_until("a label", is_connected) > Duration::from_secs(55));
 }
 
-/// Both ends are reloaded at random while frames flow. Each frame is also held back on the last
-/// link, and let go after every later step.
+/// Both ends are reloaded, and their dataplanes stalled, at random while frames flow. Copies of
+/// earlier frames arrive again later.
 #[test]
 fn no_change_makes_a_frame_be_misread_or_misdelivered() {
     let configuration = |random: &mut fastrand::Rng, at: &str, peer: &str, swaps: bool| {
@@ -216,18 +216,21 @@ fn no_change_makes_a_frame_be_misread_or_misdelivered() {
             [("1", "2"), ("2", "1")].map(|(at, peer)| configuration(random, at, peer, swaps));
         let mut net = seeded_pair(seed, &one, &two);
         let mut late = Vec::new();
-        for _ in 0..150 {
-            if random.u8(..12) == 0 {
+        for _ in 0..600 {
+            if random.u8(..40) == 0 {
                 let (at, peer) = if random.bool() { ("1", "2") } else { ("2", "1") };
                 let text = configuration(random, at, peer, swaps);
                 net.reload(&format!("pe{at}"), &text);
             }
-            net.run(Duration::from_millis(random.u64(..4)));
+            if random.u8(..6) == 0 {
+                net.stall_dataplane(random.choice(["pe1", "pe2"]).unwrap(), random.u8(..3) == 0);
+            }
+            net.run(Duration::from_micros(random.u64(..1500)));
             let port = random.choice(["blue-leaf1", "blue-root1", "red-leaf2"]).unwrap();
             let mut trace = net.broadcast(port);
             late.extend(trace.crossings.pop().filter(|it| it.from == "p").map(|it| (port, it)));
             let mut arrivals = vec![(port, trace)];
-            for (port, held) in late.iter().rev().step_by(7) {
+            for (port, held) in late.iter().rev().step_by(7).take(8) {
                 arrivals.push((port, net.inject_at(&held.to, "p", &held.frame)));
             }
             for (from, trace) in arrivals {
@@ -240,6 +243,7 @@ fn no_change_makes_a_frame_be_misread_or_misdelivered() {
             }
         }
         crossed += late.len();
+        ["pe1", "pe2"].into_iter().for_each(|router| net.stall_dataplane(router, false));
         net.run_seconds(10);
         assert_eq!(net.broadcast("blue-root1").receivers().len(), 3);
         assert_eq!(net.broadcast("red-leaf2").receivers().len(), 2);
