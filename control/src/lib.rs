@@ -5,6 +5,7 @@
 pub mod bgp;
 pub mod config;
 pub mod daemon;
+mod e_tree;
 pub mod ldp;
 mod metrics;
 pub mod model;

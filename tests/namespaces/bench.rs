@@ -44,3 +44,15 @@ fn the_wire_benchmark_measures_softpe_and_names_a_peer_that_is_not_installed() -
         Ok(())
     })
 }
+
+#[test]
+fn the_bgp_benchmark_measures_two_small_pes_and_the_one_asked_for() -> Result<()> {
+    on_xdp(|_| {
+        let rows = bench("bench bgp --services 5 --pes 20 --rounds 1")?;
+        assert_eq!(Vec::from_iter(rows.iter().map(|row| &row["routes"])), [1, 20, 100]);
+        for figure in ["seconds", "peak_resident_mib", "one_more_route_ms"] {
+            assert!(rows.iter().all(|row| row[figure].as_f64() > Some(0.0)), "{rows:?}");
+        }
+        Ok(())
+    })
+}

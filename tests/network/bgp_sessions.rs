@@ -90,6 +90,7 @@ fn a_stranger_is_refused() {
     let heard = y.received(&mut net);
     assert!(heard.len() == 1 && y.is_closed());
     assert_eq!(notified(&heard), Some((ErrorCode::ConnectionRejected, &[][..])));
+    assert_eq!(Vec::from_iter(net.bgp("dut").drops().iter().map(|drop| drop.count)), [1]);
 }
 
 #[test]

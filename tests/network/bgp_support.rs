@@ -1,7 +1,8 @@
 //! What the BGP tests share.
 
 use softpe_control::bgp::view::{Neighbor, Route};
-use softpe_control::model::view::State;
+use softpe_control::model::Model;
+use softpe_control::model::view::{Pseudowire, State};
 use softpe_sim::{BgpPeer, Network};
 use softpe_wire::bgp::{
     Attributes, ErrorCode, ExtendedCommunity, Family, LabelBlock, Layer2Info, Message, Nlri, Open,
@@ -104,4 +105,22 @@ pub fn notified(messages: &[Message]) -> Option<(ErrorCode, &[u8])> {
         Message::Notification(it) => Some((it.code, &it.data[..])),
         _ => None,
     })
+}
+
+pub fn pe(services: &str) -> String {
+    format!("[ldp]\n{}{services}", bgp(AS, &[("rr", INTERNAL)]))
+}
+
+/// Three PEs around a P router that is their reflector.
+pub fn reflected(services: [&str; 3]) -> Network {
+    let mut net = Network::new("pe1-rr-pe2 rr-pe3");
+    let clients = ["pe1", "pe2", "pe3"].map(|name| (name, CLIENT));
+    net.start("rr", &format!("[ldp]\n{}", bgp(AS, &clients)));
+    clients.iter().zip(services).for_each(|((name, _), services)| net.start(name, &pe(services)));
+    net.run_seconds(3);
+    net
+}
+
+pub fn pws(net: &mut Network, router: &str) -> Vec<Pseudowire> {
+    net.show(router, Model::pseudowires)
 }

@@ -1,31 +1,11 @@
 //! Pseudowires that BGP signals, proved by frames.
 
-use softpe_control::model::Model;
-use softpe_control::model::view::Pseudowire;
 use softpe_sim::{BgpPeer, Crossing, Network};
 use softpe_wire::Label;
 use softpe_wire::bgp::{Attributes, FlowLabel, Layer2Info, Nlri};
 
 use crate::bgp_support::*;
 use crate::support::{assert_says, label};
-
-fn pe(services: &str) -> String {
-    format!("[ldp]\n{}{services}", bgp(AS, &[("rr", INTERNAL)]))
-}
-
-/// Three PEs around a P router that is their reflector.
-fn reflected(services: [&str; 3]) -> Network {
-    let mut net = Network::new("pe1-rr-pe2 rr-pe3");
-    let clients = ["pe1", "pe2", "pe3"].map(|name| (name, CLIENT));
-    net.start("rr", &format!("[ldp]\n{}", bgp(AS, &clients)));
-    clients.iter().zip(services).for_each(|((name, _), services)| net.start(name, &pe(services)));
-    net.run_seconds(3);
-    net
-}
-
-fn pws(net: &mut Network, router: &str) -> Vec<Pseudowire> {
-    net.show(router, Model::pseudowires)
-}
 
 /// Of every copy of a broadcast, on every link.
 fn labels_from_a(net: &mut Network) -> Vec<Label> {

@@ -1,5 +1,8 @@
 //! Whole networks in memory, on virtual time.
 
+mod bgp_discovery;
+mod bgp_e_tree;
+mod bgp_homing;
 mod bgp_routes;
 mod bgp_sessions;
 mod bgp_support;

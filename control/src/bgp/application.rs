@@ -6,8 +6,9 @@ use softpe_wire::bgp::{NlriKey, RouteTarget};
 
 use super::rib::Rib;
 use crate::config::Signalling;
-use crate::node::Context;
+use crate::model::binding::Name;
 use crate::node::host::HostChange;
+use crate::node::{Context, ServiceChange};
 
 /// It speaks with [`Rib::originate`] and [`Rib::withdraw`], and listens with [`Rib::import`]. As with
 /// a speaker, `handle_*` may only note what is stale, and leave the work to `advance`.
@@ -17,6 +18,8 @@ pub(super) trait Application {
     fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling);
 
     fn handle_host(&mut self, change: HostChange);
+
+    fn handle_service(&mut self, _vpls: &Name, _: ServiceChange) {}
 
     /// A path with this target has come, changed or gone, or the target is newly imported.
     /// [`Rib::imported`] has what is left. Every application hears of every imported target, in

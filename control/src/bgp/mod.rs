@@ -4,6 +4,7 @@
 //! originates routes into the RIB and acts on those that it imports, and knows nothing of sessions.
 
 mod application;
+mod discovery;
 mod path;
 mod peers;
 mod rib;
@@ -14,10 +15,12 @@ mod vpls;
 use std::time::Instant;
 
 use crate::config::Signalling;
+use crate::model::binding::Name;
 use crate::node::host::HostChange;
 use crate::node::transport::Event;
-use crate::node::{Context, Speaker};
+use crate::node::{Context, ServiceChange, Speaker};
 use application::Application;
+use discovery::Discovery;
 use peers::Peers;
 use rib::Rib;
 use vpls::Services;
@@ -32,11 +35,12 @@ pub(crate) struct Bgp {
 #[derive(Default)]
 struct Applications {
     vpls: Services,
+    discovery: Discovery,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 1] {
-        [&mut self.vpls]
+    fn all(&mut self) -> [&mut dyn Application; 2] {
+        [&mut self.vpls, &mut self.discovery]
     }
 }
 
@@ -55,6 +59,12 @@ impl Speaker for Bgp {
         self.peers.handle_host(cx, change);
         for application in self.applications.all() {
             application.handle_host(change);
+        }
+    }
+
+    fn handle_service(&mut self, _: &mut Context, vpls: &Name, change: ServiceChange) {
+        for application in self.applications.all() {
+            application.handle_service(vpls, change);
         }
     }
 

@@ -95,6 +95,21 @@ pub struct Counters {
     pub too_long: u64,
 }
 
+/// A reason for which connections have been turned away.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Drop {
+    pub reason: Ignored,
+    pub description: String,
+    pub count: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Ignored {
+    ConnectionFromStranger,
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Routes {
     pub routes: Vec<Route>,
@@ -135,6 +150,12 @@ impl Bgp {
 impl Report<'_> {
     pub fn neighbors(&self) -> Vec<Neighbor> {
         self.bgp.peers.report(self.now)
+    }
+
+    pub fn drops(&self) -> Vec<Drop> {
+        let (reason, count) = (Ignored::ConnectionFromStranger, self.bgp.peers.strangers);
+        let description = "its address is not that of a neighbor".into();
+        Vec::from_iter((count > 0).then_some(Drop { reason, description, count }))
     }
 
     /// `name` is a family, a route target, a neighbour or a next hop.

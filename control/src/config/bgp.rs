@@ -10,9 +10,9 @@ use super::reader::Reader;
 use super::report::{At, Claims};
 use super::service::Service;
 use super::table::Table;
-use super::value;
+use super::{ETreeTerms, LdpPseudowire, PwId, VplsId, value};
 use crate::model::Change;
-use crate::model::binding::Name;
+use crate::model::binding::{FlowLabels, Name, PwMode};
 use crate::node::transport::Password;
 
 const MAX_NEIGHBORS: usize = 1024;
@@ -26,6 +26,7 @@ pub struct Bgp {
     pub port: u16,
     pub neighbors: BTreeMap<Ipv4Addr, BgpNeighbor>,
     pub services: BTreeMap<Name, BgpVpls>,
+    pub discovering: BTreeMap<Name, BgpDiscovery>,
 }
 
 /// What this router is to every neighbour.
@@ -63,9 +64,48 @@ pub struct BgpVpls {
     pub control_word: bool,
     pub flow_label: bool,
     pub mtu: u16,
+    pub preference: Option<u16>,
+    pub e_tree: Option<ETreeTerms>,
     /// The PEs whose pseudowires in this service are LDP's.
     #[serde(skip)]
     pub ldp_peers: BTreeSet<Ipv4Addr>,
+}
+
+/// A service whose PEs BGP finds, and whose pseudowires LDP signals (RFC 6074).
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct BgpDiscovery {
+    #[serde(skip)]
+    pub vpls: Name,
+    pub rd: RouteDistinguisher,
+    pub vpls_id: VplsId,
+    pub import: BTreeSet<RouteTarget>,
+    pub export: BTreeSet<RouteTarget>,
+    pub control_word: bool,
+    pub flow_label: bool,
+    pub mtu: u16,
+    pub e_tree: Option<ETreeTerms>,
+    /// The PEs that have an entry in `pw`.
+    #[serde(skip)]
+    pub listed_peers: BTreeSet<Ipv4Addr>,
+}
+
+impl BgpDiscovery {
+    pub fn pseudowire(&self, peer: Ipv4Addr) -> LdpPseudowire {
+        LdpPseudowire {
+            vpls: self.vpls.clone(),
+            peer,
+            id: PwId::Generalized { vpls_id: self.vpls_id, null_aii: false },
+            mtu: self.mtu,
+            control_word: self.control_word,
+            flow_label: FlowLabels { send: self.flow_label, receive: self.flow_label },
+            spoke: false,
+            standby: false,
+            mac_withdraw: true,
+            mode: self.e_tree.map_or(PwMode::Raw, |_| PwMode::ETree { peer_vlans: None }),
+            e_tree: self.e_tree,
+        }
+    }
 }
 
 /// What no two services may share.
@@ -74,6 +114,7 @@ pub struct BgpClaims {
     /// Whether the file has `[bgp]`, sound or not.
     is_on: bool,
     rds: Claims<RouteDistinguisher>,
+    vpls_ids: Claims<VplsId>,
     imports: Claims<RouteTarget, usize>,
     exports: Claims<RouteTarget, usize>,
 }
@@ -90,6 +131,7 @@ impl Bgp {
         let mut changes = Vec::from_iter(Change::between(&"bgp", was.as_ref(), is.as_ref()));
         changes.extend(entries("bgp neighbor", [old, new].map(|of| Some(&of?.neighbors))));
         changes.extend(entries("bgp in", [old, new].map(|of| Some(&of?.services))));
+        changes.extend(entries("bgp discovery in", [old, new].map(|of| Some(&of?.discovering))));
         changes
     }
 }
@@ -131,7 +173,13 @@ impl Reader<'_> {
         }
         table.finish(&[]);
         let local = BgpLocal { asn: asn?, address: address?, cluster_id: cluster_id? };
-        Some(Bgp { local, port, neighbors, services: BTreeMap::new() })
+        Some(Bgp {
+            local,
+            port,
+            neighbors,
+            services: BTreeMap::new(),
+            discovering: BTreeMap::new(),
+        })
     }
 
     fn bgp_neighbor(
@@ -169,10 +217,22 @@ impl Reader<'_> {
         Some((address?, neighbor))
     }
 
-    pub fn bgp_vpls(&mut self, service: &Service, mut table: Table<'_>) -> Option<()> {
+    /// `only_leaves` is whether the service has circuits, and all are leaves.
+    pub fn bgp_vpls(
+        &mut self,
+        service: &Service,
+        mut table: Table<'_>,
+        only_leaves: bool,
+    ) -> Option<()> {
         let span = table.span;
         let rd = table.required("rd", value::RD);
-        let ve_id = table.required("ve-id", value::VE_ID);
+        let vpls_id = table.optional("vpls-id", value::VPLS_ID);
+        let ve_id = match table.has("vpls-id") {
+            true => table.optional("ve-id", value::VE_ID),
+            false => table.required("ve-id", value::VE_ID),
+        };
+        let preference = table.value("preference", value::PREFERENCE);
+        vpls_id.inspect(|id| self.check_discovery(&table, *id));
         let both = match table.has("import") || table.has("export") {
             true => table.optional("route-target", value::ROUTE_TARGET),
             false => table.required("route-target", value::ROUTE_TARGET),
@@ -188,10 +248,6 @@ impl Reader<'_> {
         if !self.bgp.is_on {
             let cure = "add `[bgp]`, with `asn` and a `neighbor`";
             self.report.error(span, "this service has `bgp`, and BGP is off", cure);
-        }
-        if service.e_tree.is_some() {
-            let cure = "remove `bgp`, and list the pseudowires in `pw`";
-            self.report.error(span, "BGP does not signal an E-Tree in this release", cure);
         }
         if export.len() > MAX_EXPORTS {
             let cause = format!("a service can export at most {MAX_EXPORTS} route targets");
@@ -224,14 +280,62 @@ impl Reader<'_> {
             }
         }
         let [import, export] = [import, export].map(|all| all.iter().map(|it| it.value).collect());
-        let (rd, ve_id, mtu) = (rd.value, ve_id?.value, service.mtu);
+        let (rd, mtu, vpls) = (rd.value, service.mtu, service.name.clone());
+        // A root may be behind a spoke.
+        let leaf_only = only_leaves && service.peers.owners().all(|peer| peer.spoke.is_none());
+        let vlan_mapping = service.maps_vlans;
+        let e_tree = service.e_tree.map(|vlans| ETreeTerms { vlans, vlan_mapping, leaf_only });
+        let bgp = self.signalling.bgp.as_mut()?;
+        if let Some(At { value: vpls_id, .. }) = vpls_id {
+            let listed_peers = service.peers.keys().copied().collect();
+            let config = BgpDiscovery {
+                vpls,
+                rd,
+                vpls_id,
+                import,
+                export,
+                control_word,
+                flow_label,
+                mtu,
+                e_tree,
+                listed_peers,
+            };
+            bgp.discovering.insert(service.name.clone(), config);
+            return Some(());
+        }
         let [first, last] =
-            [Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST].map(|peer| (service.name.clone(), peer));
+            [Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST].map(|peer| (vpls.clone(), peer));
         let by_ldp = self.signalling.ldp_pseudowires.range(first..=last);
-        let ldp_peers = by_ldp.map(|((_, peer), _)| *peer).collect();
-        let config =
-            BgpVpls { rd, ve_id, import, export, control_word, flow_label, mtu, ldp_peers };
-        self.signalling.bgp.as_mut()?.services.insert(service.name.clone(), config);
+        let (ve_id, ldp_peers) = (ve_id?.value, by_ldp.map(|((_, peer), _)| *peer).collect());
+        let config = BgpVpls {
+            rd,
+            ve_id,
+            import,
+            export,
+            control_word,
+            flow_label,
+            mtu,
+            preference,
+            e_tree,
+            ldp_peers,
+        };
+        bgp.services.insert(vpls, config);
         Some(())
+    }
+
+    fn check_discovery(&mut self, table: &Table<'_>, At { value: id, span }: At<VplsId>) {
+        for key in ["ve-id", "preference"] {
+            if let Some(other) = table.place(key) {
+                let cure = format!("keep `{key}` for BGP to signal, or `vpls-id` for LDP");
+                self.report.conflict(other, span, format!("`vpls-id` contradicts `{key}`"), cure);
+            }
+        }
+        if self.signalling.ldp.is_none() {
+            self.report.error(span, "`vpls-id` needs LDP", "add an [ldp] section");
+        }
+        if let Some(first) = self.bgp.vpls_ids.repeat(id, span) {
+            let cause = format!("two services have the VPLS-id {id}");
+            self.report.conflict(first, span, cause, "give each its own");
+        }
     }
 }

@@ -29,7 +29,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use softpe_channel::Settings;
 
-pub use self::bgp::{Bgp, BgpLocal, BgpNeighbor, BgpVpls};
+pub use self::bgp::{Bgp, BgpDiscovery, BgpLocal, BgpNeighbor, BgpVpls};
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
 pub use self::pseudowire::{ETreeTerms, LdpPseudowire, PwId, VplsId};

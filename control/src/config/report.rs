@@ -90,6 +90,10 @@ impl<K: Hash + Eq, Owner: Clone> Claims<K, Owner> {
         }
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
+        self.0.keys()
+    }
+
     pub fn owners(&self) -> impl Iterator<Item = &Owner> {
         self.0.values().map(|claim| &claim.value)
     }

@@ -91,7 +91,7 @@ impl Reader<'_> {
         let is_leaf = |it: &Binding| matches!(it, Binding::Circuit(ac) if ac.leaf);
         let only_leaves = self.bindings[first..].iter().map(is_leaf).reduce(|all, it| all && it);
         self.pseudowires(&mut service, pseudowires, only_leaves == Some(true));
-        bgp.and_then(|table| self.bgp_vpls(&service, table));
+        bgp.and_then(|table| self.bgp_vpls(&service, table, only_leaves == Some(true)));
         self.multicast(&service, sends, receives);
         Some(())
     }

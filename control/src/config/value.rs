@@ -47,6 +47,7 @@ pub const MAC_AGE: Kind<u16> = number!("a number of seconds", 1..=43_200);
 pub const HOLD_TIME: Kind<u16> = number!("a number of seconds", 3..=3600);
 pub const MTU: Kind<u16> = number!("a number of bytes", 68..=9216);
 pub const PORT: Kind<u16> = number!("a TCP port", 1..=65_535);
+pub const PREFERENCE: Kind<u16> = number!("a number", 1..=65_535);
 pub const TTL: Kind<u8> = number!("a number of hops", 1..=255);
 pub const ASN: Kind<u32> = number!("an AS number", 1..=4_294_967_294);
 pub const ROUTE_LIMIT: Kind<u32> = number!("a number of routes", 1..=16_777_216);

@@ -6,6 +6,7 @@
 mod bookmark;
 mod handle;
 pub mod host;
+mod pace;
 mod reload;
 mod router;
 mod transport;

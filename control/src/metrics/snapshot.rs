@@ -1,6 +1,7 @@
 //! The metrics themselves, made from the views of `softpe show`.
 
 use std::fmt;
+use std::time::Instant;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
@@ -11,6 +12,7 @@ use softpe_channel::Counters;
 use crate::daemon::Router;
 use crate::model::view::{self, State, Totals};
 use crate::protocol::Status;
+use crate::{bgp, ldp};
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -20,10 +22,21 @@ pub struct Snapshot {
     vpls: Vec<view::Vpls>,
     pseudowires: Vec<view::Pseudowire>,
     trees: Vec<view::Tree>,
+    sessions: Sessions,
+}
+
+#[derive(Debug, Default)]
+struct Sessions {
+    ldp: Vec<ldp::view::Neighbor>,
+    ldp_drops: Vec<ldp::view::Drop>,
+    bgp: Vec<bgp::view::Neighbor>,
+    bgp_drops: Vec<bgp::view::Drop>,
 }
 
 impl Snapshot {
     pub fn take(router: &Router, counters: &Counters) -> Self {
+        let now = Instant::now();
+        let (ldp, bgp) = (router.node.ldp(now), router.node.bgp(now));
         Self {
             status: router.status(counters),
             ports: router.model().ports(counters),
@@ -31,6 +44,12 @@ impl Snapshot {
             vpls: router.model().vpls(counters),
             pseudowires: router.model().pseudowires(counters),
             trees: router.model().trees(counters),
+            sessions: Sessions {
+                ldp: ldp.neighbors(),
+                ldp_drops: ldp.drops(),
+                bgp: bgp.neighbors(),
+                bgp_drops: bgp.drops(),
+            },
         }
     }
 
@@ -145,7 +164,35 @@ impl Collector for Snapshot {
         })
         .traffic(|pw| (pw.state, pw.traffic))?;
         Group::new(out, "softpe_tree", &self.trees, |tree| vec![("tree", tree.name.to_string())])
-            .traffic(|tree| (tree.state, tree.traffic))
+            .traffic(|tree| (tree.state, tree.traffic))?;
+        self.sessions.encode(out)
+    }
+}
+
+impl Sessions {
+    fn encode(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let label = |name, value: &dyn fmt::Display| vec![(name, value.to_string())];
+        let mut ldp =
+            Group::new(out, "softpe_ldp_neighbor", &self.ldp, |n| label("neighbor", &n.lsr_id));
+        ldp.add(Gauge, "up", "1 if its session is up", |n| (n.state == State::Up).into())?;
+        ldp.add(Gauge, "uptime_seconds", "Its session's age", |n| n.uptime_seconds.unwrap_or(0))?;
+        ldp.add(Gauge, "prefixes", "Prefixes that it has mapped", |n| n.prefixes as u64)?;
+        let mut drops =
+            Group::new(out, "softpe_ldp", &self.ldp_drops, |d| label("reason", &d.reason));
+        drops.add(Counter, "drops", "Hellos and connections turned away", |drop| drop.count)?;
+
+        let mut bgp =
+            Group::new(out, "softpe_bgp_neighbor", &self.bgp, |n| label("neighbor", &n.address));
+        bgp.add(Gauge, "up", "1 if its session is up", |n| (n.state == State::Up).into())?;
+        bgp.add(Gauge, "uptime_seconds", "Its session's age", |n| n.uptime_seconds.unwrap_or(0))?;
+        bgp.add(Gauge, "routes_received", "Routes held from it", |n| n.routes_received as u64)?;
+        bgp.add(Gauge, "routes_sent", "Routes that it has of ours", |n| n.routes_sent as u64)?;
+        bgp.add(Counter, "sessions", "Sessions established", |n| n.counters.sessions)?;
+        bgp.add(Counter, "updates_received", "UPDATEs received", |n| n.counters.updates_received)?;
+        bgp.add(Counter, "updates_sent", "UPDATEs sent", |n| n.counters.updates_sent)?;
+        let mut drops =
+            Group::new(out, "softpe_bgp", &self.bgp_drops, |d| label("reason", &d.reason));
+        drops.add(Counter, "drops", "Connections turned away", |drop| drop.count)
     }
 }
 
@@ -175,8 +222,8 @@ mod tests {
         };
         let (port, reason) = ("a\"} 1\n\\".into(), DropReason::TxFull);
         let drops = vec![view::Drop { port, reason, description: String::new(), frames: 7 }];
-        let (ports, vpls, pseudowires, trees) = Default::default();
-        let text = Snapshot { status, ports, drops, vpls, pseudowires, trees }.text();
+        let (ports, vpls, pseudowires, trees, sessions) = Default::default();
+        let text = Snapshot { status, ports, drops, vpls, pseudowires, trees, sessions }.text();
         let sample = r#"softpe_port_drops_total{port="a\"} 1\n\\",reason="tx-full"} 7"#;
         for line in [sample, "softpe_reloads_total 3", "# EOF"] {
             assert!(text.lines().any(|found| found == line), "{line} in {text}");

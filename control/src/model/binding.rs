@@ -194,6 +194,8 @@ pub struct PwSignal {
     pub by: Signaller,
     /// What the protocol knows it by, such as `pw-id 7`.
     pub id: Name,
+    /// Our label before the present one. The peer may still send with it, in the same way.
+    pub former_label: Option<Label>,
     /// The peer's own E-Tree VLANs. Its trees carry these, whichever end maps on the pseudowire.
     pub peer_vlans: Option<ETreeVlans>,
     pub hold: Option<Hold>,

@@ -7,6 +7,7 @@ pub mod binding;
 mod change;
 mod flood;
 mod graph;
+mod homing;
 mod ids;
 mod key;
 mod notice;
@@ -67,6 +68,8 @@ pub struct Model {
     store: Store,
     links: HashMap<Name, Link>,
     neighbours: HashMap<(Name, IpAddr), Mac>,
+    /// The services whose circuits are blocked, and why.
+    blocked: HashMap<Name, Name>,
     driven: HashMap<Name, Driven>,
     tables: Tables,
     unlearning: Unlearning,
@@ -204,8 +207,12 @@ impl Model {
 }
 
 /// Sets or removes an entry, and says whether that changed anything.
-fn set<K: Eq + Hash, V: Copy + PartialEq>(map: &mut HashMap<K, V>, key: K, new: Option<V>) -> bool {
-    new != match new {
+fn set<K: Eq + Hash, V: Clone + PartialEq>(
+    map: &mut HashMap<K, V>,
+    key: K,
+    new: Option<V>,
+) -> bool {
+    new != match new.clone() {
         Some(value) => map.insert(key, value),
         None => map.remove(&key),
     }

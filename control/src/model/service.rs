@@ -125,7 +125,8 @@ impl Service<'_> {
         out.entries.push(Command::Member(id, Some(member)));
         let untag = if ac.vlan.is_some() { Untag::AnyVlan } else { Untag::Nothing };
         let entry = Entry { vsi, member: id, flow_label: false, control_word: false, untag, leaf };
-        out.entries.extend(self.circuit_key(ac).map(|key| Command::Circuit(key, Some(entry))));
+        let key = self.circuit_key(ac).filter(|_| !self.model.blocked.contains_key(&ac.vpls));
+        out.entries.extend(key.map(|key| Command::Circuit(key, Some(entry))));
     }
 
     fn pseudowire(&self, pw: &Pseudowire, out: &mut Yield) {
@@ -151,7 +152,9 @@ impl Service<'_> {
         if let (Some((_, untag)), Some(label), Ok(())) = (tagging, pw.in_label, pw.receives()) {
             let flow_label = flow_label.receive;
             let entry = Entry { vsi, member: id, flow_label, control_word, untag, leaf: false };
-            out.entries.push(Command::Label(label, Some(LabelAction::Enter(entry))));
+            let labels = pw.signal.iter().filter_map(|signal| signal.former_label).chain([label]);
+            out.entries
+                .extend(labels.map(|it| Command::Label(it, Some(LabelAction::Enter(entry)))));
         }
     }
 

@@ -25,6 +25,8 @@ pub(super) enum Down {
     PortFailed(Name, Name),
     #[error("interface {0} is not {1} port")]
     WrongPort(Name, &'static str),
+    #[error("it is blocked: {0}")]
+    Blocked(Name),
     #[error("next hop {1} on {0} is not resolved to a MAC address")]
     Unresolved(Name, IpAddr),
     #[error("there is no LSP to {0}")]
@@ -115,7 +117,11 @@ impl Model {
         if !self.is_access(&ac.interface) {
             return Err(Down::WrongPort(ac.interface.clone(), "an access"));
         }
-        self.usable_port(&ac.interface).map(|port| (port.id, port.mtu()))
+        let port = self.usable_port(&ac.interface)?;
+        match self.blocked.get(&ac.vpls) {
+            Some(why) => Err(Down::Blocked(why.clone())),
+            None => Ok((port.id, port.mtu())),
+        }
     }
 
     pub(super) fn usable_hop(&self, hop: &Hop) -> Result<NextHop, Down> {

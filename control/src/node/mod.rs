@@ -12,6 +12,7 @@ mod timers;
 pub mod transport;
 pub mod tunnels;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
@@ -83,6 +84,7 @@ impl Node {
             model: Model::new(),
             labels: LabelPool::new(bookmark),
             tunnels: tunnels::Tunnels::default(),
+            discovered: BTreeMap::new(),
             host: Host::default(),
             commits: Commits::default(),
             transport: transport::Outbox::default(),
@@ -253,7 +255,7 @@ impl Node {
                 tunnels.iter().for_each(|id| speaker.handle_tunnel(id));
                 speaker.advance(&mut self.cx);
             }
-            if !self.cx.tunnels.has_changes() {
+            if !self.cx.tunnels.has_changes() && self.cx.discovered.is_empty() {
                 break;
             }
         }

@@ -1,5 +1,6 @@
 //! What a signalling protocol is to the node, and what the node is to it.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
@@ -10,7 +11,7 @@ use super::host::{Host, HostChange};
 use super::labels::LabelPool;
 use super::transport::{Event, Outbox};
 use super::tunnels::{TunnelId, Tunnels};
-use crate::config::Signalling;
+use crate::config::{LdpPseudowire, PwId, Signalling};
 use crate::model::Model;
 use crate::model::binding::Name;
 
@@ -23,6 +24,8 @@ pub(crate) struct Context {
     /// Upstream-assigned labels come from it too, so that no two protocols give the same.
     pub labels: LabelPool,
     pub tunnels: Tunnels,
+    /// What BGP has found or lost, until LDP takes it to signal (RFC 6074).
+    pub discovered: BTreeMap<(Ipv4Addr, PwId), Option<LdpPseudowire>>,
     pub host: Host,
     pub commits: Commits,
     pub transport: Outbox,

@@ -85,6 +85,7 @@ impl Client {
                 self.reply(ldp::bindings(router, name).await).await
             }
             Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
+            Request::ShowBgpDrops {} => self.reply(bgp::drops(router).await).await,
             Request::ShowBgpNeighbors { name } => {
                 self.reply(bgp::neighbors(router, name).await).await
             }

@@ -46,6 +46,7 @@ pub enum Request {
         name: Option<String>,
     },
     ShowLdpDrops {},
+    ShowBgpDrops {},
     ShowBgpNeighbors {
         name: Option<String>,
     },

@@ -26,6 +26,8 @@ pub enum Subject {
         #[arg(long, value_name = "N", default_value_t = DEFAULT_ROUTE_LIMIT)]
         limit: usize,
     },
+    /// Connections that were turned away, by reason
+    Drops,
 }
 
 pub async fn show(client: &mut Client, subject: Subject, json: bool) -> Result<()> {
@@ -33,6 +35,7 @@ pub async fn show(client: &mut Client, subject: Subject, json: bool) -> Result<(
         Subject::Neighbors { name } => {
             list(client, Request::ShowBgpNeighbors { name }, json, "BGP neighbors", neighbors).await
         }
+        Subject::Drops => list(client, Request::ShowBgpDrops {}, json, "BGP drops", drops).await,
         Subject::Routes { name, limit } => {
             let request = Request::ShowBgpRoutes { name, limit: Some(limit) };
             let view::Routes { routes: listed, total } = client.ask(&request).await?;
@@ -67,6 +70,12 @@ fn neighbors(neighbors: &[view::Neighbor]) -> Vec<Table> {
             &blank(&neighbor.reason),
         ]);
     }
+    vec![table]
+}
+
+fn drops(drops: &[view::Drop]) -> Vec<Table> {
+    let mut table = Table::new("REASON >COUNT DESCRIPTION");
+    drops.iter().for_each(|drop| table.row(&[&drop.reason, &drop.count, &drop.description]));
     vec![table]
 }
 

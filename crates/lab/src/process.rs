@@ -77,9 +77,22 @@ impl Process {
 
     /// Its resident memory, in KiB.
     pub fn resident_kib(&self) -> Result<u64> {
-        let memory = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.id()))?;
-        let line = memory.lines().find_map(|line| line.strip_prefix("Rss:"));
-        Ok(line.context("no Rss in smaps_rollup")?.trim_end_matches("kB").trim().parse()?)
+        self.kib("smaps_rollup", "Rss:")
+    }
+
+    /// The most that its resident memory has been, in KiB.
+    pub fn peak_resident_kib(&self) -> Result<u64> {
+        self.kib("status", "VmHWM:")
+    }
+
+    fn kib(&self, file: &str, field: &str) -> Result<u64> {
+        let memory = fs::read_to_string(format!("/proc/{}/{file}", self.id()))?;
+        let line = memory.lines().find_map(|line| line.strip_prefix(field));
+        Ok(line
+            .with_context(|| format!("no {field} in {file}"))?
+            .trim_end_matches("kB")
+            .trim()
+            .parse()?)
     }
 
     pub fn signal(&mut self, signal: Signal) -> Result<()> {

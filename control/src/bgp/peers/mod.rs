@@ -29,7 +29,7 @@ pub(super) struct Peers {
     peers: BTreeMap<Ipv4Addr, Peer>,
     listener: Option<Listener>,
     /// Connections from addresses that are no neighbour's.
-    strangers: u64,
+    pub strangers: u64,
 }
 
 impl Peers {

@@ -1,13 +1,16 @@
 //! A service's own label blocks (RFC 4761 section 3.2.1).
 //!
-//! A block stays as long as its service. So a label stands for one VE ID of one service throughout,
-//! and sites that come and go cannot drain the pool.
+//! A label stands for one VE ID of one service throughout, and is read in one way, so that no frame
+//! in flight is misread. To read a site's frames in another way its block is replaced, and the former
+//! one goes on serving the other sites. Sites that only come and go cannot drain the pool.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use softpe_wire::Label;
 use softpe_wire::bgp::{Attributes, LabelBlock, Nlri, NlriKey, RouteDistinguisher, VeId};
 
+use super::pseudowire::Encapsulation;
 use crate::bgp::rib::Rib;
 use crate::node::{Context, Exhausted};
 
@@ -18,33 +21,76 @@ const FIRST_OFFSET: u16 = 1;
 pub(super) struct Blocks {
     rd: RouteDistinguisher,
     ve_id: VeId,
-    by_offset: BTreeMap<u16, LabelBlock>,
+    by_offset: BTreeMap<u16, Block>,
+    former: BTreeMap<u16, Block>,
+    /// Set when a block is replaced, which gives other sites new labels too.
+    pub has_replaced: bool,
     /// The offsets whose routes are out of date, each with the announcement that it waits for.
     unannounced: BTreeMap<u16, Option<u64>>,
     /// Set from when the pool had no block until it is worth asking again.
     pub shortage: Option<Exhausted>,
 }
 
+struct Block {
+    route: LabelBlock,
+    /// How each label is read, from its first use on.
+    readings: [Option<Encapsulation>; SIZE as usize],
+}
+
+impl Block {
+    /// A sender's label, unless that is read in another way.
+    fn take(&mut self, sender: VeId, reading: Encapsulation) -> Option<Label> {
+        let first = &mut self.readings[usize::from(sender.get() - self.route.offset)];
+        self.route.label_for(sender).filter(|_| *first.get_or_insert(reading) == reading)
+    }
+
+    fn free(self, cx: &mut Context) {
+        cx.labels.free_block(self.route.base, self.route.size, cx.now);
+    }
+}
+
 impl Blocks {
     pub fn new(rd: RouteDistinguisher, ve_id: VeId) -> Self {
-        Self { rd, ve_id, by_offset: BTreeMap::new(), unannounced: BTreeMap::new(), shortage: None }
+        let (by_offset, former, has_replaced, unannounced, shortage) = Default::default();
+        Self { rd, ve_id, by_offset, former, has_replaced, unannounced, shortage }
     }
 
-    /// The route by which others discover this PE.
+    /// Allocates the blocks that are due, and gives the route by which others discover this PE.
     pub fn first(&mut self, cx: &mut Context) -> Result<NlriKey, Exhausted> {
-        self.block(cx, FIRST_OFFSET, SIZE).map(|block| Nlri::LabelBlock(block).key())
+        let missing = self.former.keys().filter(|offset| !self.by_offset.contains_key(offset));
+        for offset in Vec::from_iter(missing.copied()) {
+            _ = self.block(cx, offset);
+        }
+        self.block(cx, FIRST_OFFSET).map(|block| Nlri::LabelBlock(block.route).key())
     }
 
-    /// The label that a VE sends to us with. A block is added if none serves it.
-    pub fn label_for(&mut self, cx: &mut Context, sender: VeId) -> Result<Label, Exhausted> {
-        let (offset, size) = match sender.get().checked_sub(FIRST_OFFSET) {
-            Some(index) => {
-                (FIRST_OFFSET + index / SIZE * SIZE, SIZE.min(u16::MAX - index / SIZE * SIZE))
-            }
-            None => (0, FIRST_OFFSET),
+    /// Adds a block for a VE, if none serves it.
+    pub fn serve(&mut self, cx: &mut Context, sender: VeId) -> Result<(), Exhausted> {
+        self.block(cx, offset_for(sender)).map(drop)
+    }
+
+    /// The label that a VE is to send to us with, and the former one if that is read alike.
+    pub fn labels_for(
+        &mut self,
+        cx: &mut Context,
+        sender: VeId,
+        reading: Encapsulation,
+    ) -> Result<(Label, Option<Label>), Exhausted> {
+        let offset = offset_for(sender);
+        let Some(label) = self.block(cx, offset)?.take(sender, reading) else {
+            self.replace(cx, offset);
+            return self.labels_for(cx, sender, reading);
         };
-        let block = self.block(cx, offset, size)?;
-        Ok(block.label_for(sender).expect("the block serves it, with labels from the pool"))
+        let index = usize::from(sender.get() - offset);
+        let former = self.former.get(&offset).filter(|it| it.readings[index] == Some(reading));
+        Ok((label, former.and_then(|it| it.route.label_for(sender))))
+    }
+
+    /// Our terms have changed, and a VE that we do not know of yet may be sending by the old ones.
+    pub fn replace_all(&mut self, cx: &mut Context) {
+        for offset in Vec::from_iter(self.by_offset.keys().copied()) {
+            self.replace(cx, offset);
+        }
     }
 
     /// The attributes have changed.
@@ -62,28 +108,43 @@ impl Blocks {
     pub fn announce(&mut self, rib: &mut Rib, serial: u64, attributes: &Attributes) {
         self.unannounced.retain(|offset, due| {
             if *due == Some(serial) {
-                rib.originate(Nlri::LabelBlock(self.by_offset[offset]), attributes.clone());
+                rib.originate(Nlri::LabelBlock(self.by_offset[offset].route), attributes.clone());
             }
             *due != Some(serial)
         });
     }
 
     pub fn close(self, cx: &mut Context, rib: &mut Rib) {
-        for block in self.by_offset.into_values() {
-            rib.withdraw(&Nlri::LabelBlock(block).key());
-            cx.labels.free_block(block.base, block.size, cx.now);
+        for block in self.by_offset.into_values().chain(self.former.into_values()) {
+            rib.withdraw(&Nlri::LabelBlock(block.route).key());
+            block.free(cx);
         }
     }
 
-    fn block(&mut self, cx: &mut Context, offset: u16, size: u16) -> Result<LabelBlock, Exhausted> {
-        if let Some(block) = self.by_offset.get(&offset) {
-            return Ok(*block);
+    /// Its route stands until its successor's is announced.
+    fn replace(&mut self, cx: &mut Context, offset: u16) {
+        let Some(block) = self.by_offset.remove(&offset) else { return };
+        self.unannounced.remove(&offset);
+        self.has_replaced = true;
+        if let Some(older) = self.former.insert(offset, block) {
+            older.free(cx);
         }
+    }
+
+    fn block(&mut self, cx: &mut Context, offset: u16) -> Result<&mut Block, Exhausted> {
+        let vacant = match self.by_offset.entry(offset) {
+            Entry::Occupied(block) => return Ok(block.into_mut()),
+            Entry::Vacant(vacant) => vacant,
+        };
+        let size = offset.checked_sub(FIRST_OFFSET).map_or(1, |before| SIZE.min(u16::MAX - before));
         let base = self.shortage.map_or_else(|| cx.labels.allocate_block(size, cx.now), Err);
         self.shortage = base.err();
-        let block = LabelBlock { rd: self.rd, ve_id: self.ve_id, offset, size, base: base? };
-        self.by_offset.insert(offset, block);
+        let route = LabelBlock { rd: self.rd, ve_id: self.ve_id, offset, size, base: base? };
         self.unannounced.insert(offset, None);
-        Ok(block)
+        Ok(vacant.insert(Block { route, readings: Default::default() }))
     }
+}
+
+fn offset_for(sender: VeId) -> u16 {
+    sender.get().checked_sub(FIRST_OFFSET).map_or(0, |index| FIRST_OFFSET + index / SIZE * SIZE)
 }

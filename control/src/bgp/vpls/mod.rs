@@ -1,11 +1,14 @@
 //! BGP-VPLS (RFC 4761): each service's label blocks, and a pseudowire to each PE that it discovers.
 
 mod blocks;
+mod homing;
 mod pseudowire;
+mod sending;
 mod service;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::time::Instant;
 
 use hashbrown::HashMap;
 use softpe_wire::bgp::{Nlri, NlriKey, RouteTarget};
@@ -15,7 +18,7 @@ use super::rib::Rib;
 use crate::config::Signalling;
 use crate::model::binding::Name;
 use crate::node::host::HostChange;
-use crate::node::{Awaiting, Context};
+use crate::node::{Awaiting, Context, ServiceChange, Timers};
 use service::Service;
 
 #[derive(Default)]
@@ -27,6 +30,7 @@ pub(super) struct Services {
     /// Services with something to announce, each with the serial number of that.
     announcements: Awaiting<(Name, u64)>,
     serial: u64,
+    timers: Timers<Name>,
 }
 
 impl Application for Services {
@@ -42,7 +46,7 @@ impl Application for Services {
         self.importers.clear();
         for (name, config) in wanted {
             let new = || Service::new(name.clone(), config.clone(), rib);
-            self.services.entry(name.clone()).or_insert_with(new).configure(rib, config);
+            self.services.entry(name.clone()).or_insert_with(new).configure(cx, rib, config);
             self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
         }
         self.stale = wanted.keys().cloned().collect();
@@ -55,6 +59,12 @@ impl Application for Services {
                 .iter_mut()
                 .filter_map(|(name, service)| service.handle_labels_free().then(|| name.clone()));
             self.stale.extend(short);
+        }
+    }
+
+    fn handle_service(&mut self, vpls: &Name, change: ServiceChange) {
+        if matches!(change, ServiceChange::Applied) && self.services.contains_key(vpls) {
+            self.stale.insert(vpls.clone());
         }
     }
 
@@ -75,13 +85,22 @@ impl Application for Services {
                 self.stale.insert(name);
             }
         }
+        self.stale.extend(std::iter::from_fn(|| self.timers.pop(cx.now)));
         for name in mem::take(&mut self.stale) {
             let Some(service) = self.services.get_mut(&name) else { continue };
             service.update(cx, rib);
+            match service.timers.next() {
+                Some(deadline) => self.timers.set(name.clone(), deadline),
+                None => self.timers.cancel(&name),
+            }
             self.serial += 1;
             if service.blocks.schedule(self.serial) {
                 self.announcements.push(cx, (name, self.serial));
             }
         }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
     }
 }

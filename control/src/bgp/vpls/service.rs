@@ -7,17 +7,19 @@ use std::mem;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use softpe_wire::bgp::{Attributes, ExtendedCommunity, NlriKey, VeId};
-use tracing::warn;
+use softpe_wire::bgp::{Attributes, ExtendedCommunity, Layer2Info, Nlri, NlriKey, VeId};
+use tracing::{info, warn};
 
 use super::blocks::Blocks;
-use super::pseudowire;
+use super::homing::{self, Rivals, Role};
+use super::pseudowire::{self, Offer, hold};
+use super::sending::{Sending, Use};
 use crate::bgp::path::{self, Path, Source};
 use crate::bgp::rib::Rib;
 use crate::config::BgpVpls;
-use crate::model::binding::{Binding, Name, Pseudowire};
+use crate::model::binding::{Binding, Hold, Name, Pseudowire};
 use crate::model::{Key, Part};
-use crate::node::Context;
+use crate::node::{Context, Exhausted, Timers};
 
 pub(super) struct Service {
     name: Name,
@@ -27,6 +29,13 @@ pub(super) struct Service {
     /// Each remote PE with each site that it announces.
     claims: BTreeMap<Ipv4Addr, Vec<VeId>>,
     stale: BTreeSet<VeId>,
+    /// It outlasts a site's routes, as the site's memory of ours may.
+    sending: BTreeMap<VeId, Sending>,
+    /// When to look at a site again.
+    pub timers: Timers<VeId>,
+    role: Role,
+    /// All its circuits are down.
+    is_down: bool,
 }
 
 #[derive(Default)]
@@ -37,13 +46,16 @@ struct Site {
     pes: Vec<Ipv4Addr>,
     /// The one that path selection picks (RFC 4761 section 3.5). It may be this router.
     chosen: Option<Ipv4Addr>,
+    /// That PE gives a preference, so it is no mistake if there are others.
+    is_homed: bool,
 }
 
 impl Service {
     pub fn new(name: Name, config: BgpVpls, rib: &mut Rib) -> Self {
         config.import.iter().for_each(|target| rib.import(*target));
-        let (sites, claims, stale) = Default::default();
-        Self { name, blocks: Blocks::new(config.rd, config.ve_id), config, sites, claims, stale }
+        let (blocks, role) = (Blocks::new(config.rd, config.ve_id), Role::Forwarder);
+        let (sites, claims, stale, sending, timers, is_down) = Default::default();
+        Self { name, config, blocks, sites, claims, stale, sending, timers, role, is_down }
     }
 
     /// Whether its labels can stay. If a target goes, the PEs that had it go on sending for a
@@ -55,8 +67,11 @@ impl Service {
             && old.export.is_subset(&new.export)
     }
 
-    pub fn configure(&mut self, rib: &mut Rib, new: &BgpVpls) {
+    pub fn configure(&mut self, cx: &mut Context, rib: &mut Rib, new: &BgpVpls) {
         new.import.difference(&self.config.import).for_each(|target| rib.import(*target));
+        if Offer::new(&self.config).terms() != Offer::new(new).terms() {
+            self.blocks.replace_all(cx);
+        }
         if mem::replace(&mut self.config, new.clone()) != *new {
             self.blocks.outdate();
         }
@@ -68,6 +83,7 @@ impl Service {
         let ours = self.claims.keys().filter(|pe| !self.config.ldp_peers.contains(pe));
         ours.for_each(|pe| cx.model.remove(&self.key(*pe)));
         self.config.import.iter().for_each(|target| rib.stop_importing(*target));
+        cx.model.block_circuits(&self.name, None);
         self.blocks.close(cx, rib);
     }
 
@@ -84,9 +100,14 @@ impl Service {
 
     pub fn announce(&mut self, rib: &mut Rib, serial: u64) {
         let targets = self.config.export.iter().copied().map(ExtendedCommunity::RouteTarget);
-        let info = ExtendedCommunity::Layer2Info(pseudowire::offer(&self.config));
-        let extended_communities = targets.chain([info]).collect();
-        let attributes = Attributes { extended_communities, ..Attributes::default() };
+        let (Offer { info, e_tree }, down) = (Offer::new(&self.config), self.is_down);
+        let info = Layer2Info { down, forwarder: self.role == Role::Forwarder && !down, ..info };
+        let communities = targets.chain([ExtendedCommunity::Layer2Info(info)]);
+        let extended_communities =
+            communities.chain(e_tree.map(ExtendedCommunity::ETree)).collect();
+        // A reflector that picks among routes with one route distinguisher must pick as PEs do.
+        let local_pref = if down { Some(0) } else { self.config.preference.map(u32::from) };
+        let attributes = Attributes { extended_communities, local_pref, ..Attributes::default() };
         self.blocks.announce(rib, serial, &attributes);
         self.stale.insert(self.config.ve_id);
     }
@@ -97,26 +118,52 @@ impl Service {
         let first = self.blocks.first(cx).ok();
         let own =
             first.and_then(|key| rib.paths(&key).iter().find(|it| it.source == Source::Local));
-        let (rival, mut pes) = (self.rival(cx), BTreeSet::new());
+        self.stale.extend(std::iter::from_fn(|| self.timers.pop(cx.now)));
+        let (was_alone, mut pes) = (self.claims.is_empty(), BTreeSet::new());
+        let is_contested = self.stale.contains(&self.config.ve_id);
+        let rival = self.rival(cx);
         for ve_id in mem::take(&mut self.stale) {
             self.choose(rib, ve_id, own.filter(|_| ve_id == self.config.ve_id), &mut pes);
         }
-        if rival != self.rival(cx) {
+        self.take_role(cx, rib, was_alone && !self.claims.is_empty());
+        if rival != self.rival(cx) || is_contested && rival.is_some() {
             pes.extend(self.claims.keys());
         }
-        pes.retain(|pe| !self.config.ldp_peers.contains(pe));
-        for pe in pes {
-            let Some(pseudowire) = self.pseudowire(cx, rib, pe) else {
-                cx.model.remove(&self.key(pe));
-                continue;
-            };
-            if let Err(full) = cx.model.insert(Binding::Pseudowire(pseudowire)) {
-                warn!("vpls {} gets no pseudowire to {pe}: {full}", self.name);
+        pes.into_iter().for_each(|pe| self.bind(cx, rib, pe));
+        while mem::take(&mut self.blocks.has_replaced) {
+            for pe in Vec::from_iter(self.claims.keys().copied()) {
+                self.bind(cx, rib, pe);
             }
         }
         if let Some(shortage) = self.blocks.shortage.filter(|_| !was_short) {
             warn!("vpls {} lacks a label block: {shortage}", self.name);
         }
+    }
+
+    /// Decides whether this PE forwards for its site. `is_joining` is set as the first routes come.
+    fn take_role(&mut self, cx: &mut Context, rib: &Rib, is_joining: bool) {
+        let site = self.sites.get(&self.config.ve_id);
+        let mut others = site.into_iter().flat_map(|site| site.paths(rib, &self.config));
+        let forward = others.any(|path| Offer::read(path).info.forwarder);
+        let are_awaited = is_joining && (forward || self.config.preference.is_some());
+        let are_seen = site.is_some_and(|site| !site.pes.is_empty());
+        let rivals = Rivals { chosen: self.rival(cx), are_seen, forward, are_awaited };
+        let (role, is_down) = (self.role.next(rivals, cx.now), cx.model.is_cut_off(&self.name));
+        if (role, is_down) != (self.role, self.is_down) {
+            self.blocks.outdate();
+        }
+        self.is_down = is_down;
+        if mem::replace(&mut self.role, role) == role {
+            return;
+        }
+        if let Role::Successor(until) = role {
+            self.timers.set(self.config.ve_id, until);
+        }
+        match role.blocks() {
+            Some(why) => info!("vpls {} blocks its circuits: {why}", self.name),
+            None => info!("vpls {} forwards for its site", self.name),
+        }
+        cx.model.block_circuits(&self.name, role.blocks().map(Name::from));
     }
 
     /// Picks a site's PE, and adds to `touched` all that have or had a claim to it.
@@ -130,7 +177,9 @@ impl Service {
         let Some(mut site) = self.sites.remove(&ve_id) else { return };
         let paths = site.paths(rib, &self.config);
         let pes = BTreeSet::from_iter(paths.clone().filter_map(|path| pe(path)));
-        site.chosen = path::best(paths.chain(own)).and_then(|path| pe(path));
+        let best = homing::elect(paths.chain(own));
+        let is_homed = best.is_some_and(|path| Offer::read(path).info.preference != 0);
+        (site.chosen, site.is_homed) = (best.and_then(|path| pe(path)), is_homed);
         for &pe in site.pes.iter().chain(&pes) {
             let claims = self.claims.entry(pe).or_default();
             set(claims, ve_id, pes.contains(&pe));
@@ -152,23 +201,75 @@ impl Service {
 
     /// A label stands for a VE ID, so only the PE that is picked for a site may use it. A PE with
     /// several sites gets one pseudowire, that of the lowest.
-    fn pseudowire(&mut self, cx: &mut Context, rib: &Rib, to: Ipv4Addr) -> Option<Pseudowire> {
-        let claims = self.claims.get(&to)?;
-        let won = claims.iter().find(|ve_id| self.sites[*ve_id].chosen == Some(to));
-        let ve_id = *won.or(claims.first())?;
-        let (site, own_id) = (&self.sites[&ve_id], self.config.ve_id);
-        let blank = pseudowire::blank(&self.name, to, ve_id);
-        let lost = self.rival(cx).map(|rival| (own_id, rival));
-        let lost = lost.or(site.chosen.filter(|pe| *pe != to).map(|chosen| (ve_id, chosen)));
-        if let Some((ve_id, chosen)) = lost {
-            let why = format!("VE ID {ve_id} is also that of {chosen}, whose route is preferred");
-            return Some(pseudowire::held(blank, why, false));
+    fn bind(&mut self, cx: &mut Context, rib: &Rib, to: Ipv4Addr) {
+        if self.config.ldp_peers.contains(&to) {
+            return;
         }
-        let routes = site.paths(rib, &self.config).filter(|path| pe(path) == Some(to));
-        Some(match self.blocks.label_for(cx, ve_id) {
-            Ok(in_label) => pseudowire::agree(blank, &self.config, in_label, routes),
-            Err(shortage) => pseudowire::held(blank, shortage.to_string(), false),
-        })
+        let Some(claims) = self.claims.get(&to) else { return cx.model.remove(&self.key(to)) };
+        let won = claims.iter().find(|ve_id| self.sites[*ve_id].chosen == Some(to));
+        let ve_id = *won.unwrap_or(&claims[0]);
+        let mut pseudowire = pseudowire::blank(&self.name, to, ve_id);
+        let outcome = self.negotiate(cx, rib, ve_id, &mut pseudowire);
+        let lost = self.lost(self.config.ve_id, cx.router_id).or(outcome.err());
+        if let Some(signal) = &mut pseudowire.signal {
+            signal.hold = lost;
+        }
+        if let Err(full) = cx.model.insert(Binding::Pseudowire(pseudowire)) {
+            warn!("vpls {} gets no pseudowire to {to}: {full}", self.name);
+        }
+    }
+
+    /// Why a PE does not stand for a site, if it does not.
+    fn lost(&self, ve_id: VeId, pe: Ipv4Addr) -> Option<Hold> {
+        let site = self.sites.get(&ve_id)?;
+        let chosen = site.chosen.filter(|chosen| *chosen != pe)?;
+        let why = format!("VE ID {ve_id} is also that of {chosen}, whose route is preferred");
+        Some(hold(why, site.is_homed))
+    }
+
+    /// Fills in as much of a pseudowire as is agreed.
+    fn negotiate(
+        &mut self,
+        cx: &mut Context,
+        rib: &Rib,
+        ve_id: VeId,
+        pseudowire: &mut Pseudowire,
+    ) -> Result<(), Hold> {
+        let (to, own_id) = (pseudowire.peer, self.config.ve_id);
+        self.lost(ve_id, to).map_or(Ok(()), Err)?;
+        let short = |shortage: Exhausted| hold(shortage.to_string(), false);
+        self.blocks.serve(cx, ve_id).map_err(short)?;
+        let label_in = |path: &Path| match &path.nlri {
+            Nlri::LabelBlock(block) => block.label_for(own_id),
+            _ => None,
+        };
+        let routes = self.sites[&ve_id].paths(rib, &self.config);
+        let route = path::best(routes.filter(|it| pe(it) == Some(to) && label_in(it).is_some()));
+        let Some((label, theirs)) = route.and_then(|it| Some((label_in(it)?, Offer::read(it))))
+        else {
+            return Err(hold(format!("the peer has announced no label for VE ID {own_id}"), true));
+        };
+        pseudowire.out_label = Some(label);
+        // A standby notes how the forwarder sends, since it will take over the same label.
+        let forwarder = self.rival(cx).and_then(|rival| {
+            let route = homing::elect(self.sites[&own_id].paths(rib, &self.config))?;
+            Some((Offer::read(route), rival))
+        });
+        let (ours, from) = forwarder.unwrap_or((Offer::new(&self.config), cx.router_id));
+        let encapsulation = ours.agree(&theirs, from < to)?;
+        let new = Use { label, theirs: theirs.terms(), encapsulation };
+        let wait = self.sending.entry(ve_id).or_insert(Sending::new(new)).follow(new, cx.now);
+        if forwarder.is_some() {
+            return Ok(());
+        }
+        let (label, former) = self.blocks.labels_for(cx, ve_id, encapsulation).map_err(short)?;
+        pseudowire.in_label = Some(label);
+        pseudowire.signal.iter_mut().for_each(|signal| signal.former_label = former);
+        encapsulation.apply(pseudowire, &ours, &theirs);
+        let Some(until) = wait else { return Ok(()) };
+        self.timers.set(ve_id, until);
+        let why = "the peer may not have heard yet that the encapsulation has changed";
+        Err(Hold { receives: true, ..hold(why.into(), true) })
     }
 
     fn key(&self, pe: Ipv4Addr) -> Key {

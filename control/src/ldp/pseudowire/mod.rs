@@ -299,6 +299,13 @@ impl Application for Pseudowires {
     }
 
     fn advance(&mut self, cx: &mut Context, peers: &mut Peers) {
+        for (key, wanted) in mem::take(&mut cx.discovered) {
+            match wanted {
+                _ if self.configured.contains(&key) => {}
+                Some(wanted) => self.want(cx, peers, wanted),
+                None => self.abandon(cx, peers, key),
+            }
+        }
         self.stale.extend(std::iter::from_fn(|| self.shared.timers.pop(cx.now)));
         while let Some((key, serial)) = self.shared.installing.pop(cx) {
             let local = self.all.get_mut(&key).and_then(|pw| pw.progress.local.as_mut());

@@ -2,11 +2,11 @@
 
 use std::net::Ipv4Addr;
 
-use softpe_channel::ETreeVlans;
 use softpe_wire::VlanId;
 use softpe_wire::ldp::{ETree, FlowLabel, InterfaceParameters, PwType, StatusCode};
 
 use crate::config::LdpPseudowire;
+use crate::e_tree::{self, Conflict};
 use crate::model::binding::{FlowLabels, PwMode};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,30 +40,21 @@ pub(super) enum Mismatch {
     ControlWord,
     #[error("the service is an E-Tree at the peer and not here, which needs a raw pseudowire")]
     NotETree,
-    #[error("the peer has VLAN {0} for both roots and leaves")]
-    OneVlan(VlanId),
-    #[error(
-        "the root and leaf VLANs are {}/{} here and {}/{} at the peer, and neither end maps them",
-        .0.root_vlan, .0.leaf_vlan, .1.root_vlan, .1.leaf_vlan
-    )]
-    NoVlanMapping(ETreeVlans, ETreeVlans),
-    #[error("both ends have only leaves, so it is not needed")]
-    LeafToLeaf,
+    #[error(transparent)]
+    ETree(#[from] Conflict),
 }
 
 impl Mismatch {
     /// The status with which the peer's label is released, if it is.
     pub fn release(self) -> Option<StatusCode> {
         match self {
-            Self::NoVlanMapping(..) => Some(StatusCode::ETreeVlanMappingUnsupported),
-            Self::LeafToLeaf => Some(StatusCode::LeafToLeafPwReleased),
+            Self::ETree(Conflict::NoVlanMapping(..)) => {
+                Some(StatusCode::ETreeVlanMappingUnsupported)
+            }
+            Self::ETree(Conflict::LeafToLeaf) => Some(StatusCode::LeafToLeafPwReleased),
             _ => None,
         }
     }
-}
-
-pub(super) fn vlans(ETree { root_vlan, leaf_vlan, .. }: ETree) -> ETreeVlans {
-    ETreeVlans { root_vlan, leaf_vlan }
 }
 
 impl Offer {
@@ -82,12 +73,7 @@ impl Offer {
             flow_label: wanted.flow_label,
             requested_vlan: None,
             // Also in compatible mode, or a peer that became an E-Tree would take us for a plain PE.
-            e_tree: wanted.e_tree.map(|terms| ETree {
-                leaf_only: terms.leaf_only,
-                can_map_vlans: terms.vlan_mapping,
-                root_vlan: terms.vlans.root_vlan,
-                leaf_vlan: terms.vlans.leaf_vlan,
-            }),
+            e_tree: wanted.e_tree.map(e_tree::offer),
         }
     }
 
@@ -134,7 +120,9 @@ impl Offer {
         router_id: Ipv4Addr,
     ) -> Result<Encapsulation, Mismatch> {
         let mode = match (self.e_tree, theirs.e_tree, wanted.mode) {
-            (Some(ours), Some(theirs), _) => e_tree_mode(ours, theirs, router_id < wanted.peer)?,
+            (Some(ours), Some(theirs), _) => {
+                PwMode::ETree { peer_vlans: e_tree::agree(ours, theirs, router_id < wanted.peer)? }
+            }
             (_, Some(_), PwMode::Tagged { .. }) => return Err(Mismatch::NotETree),
             // RFC 4448 section 4.3.
             (.., PwMode::Tagged { vlan }) => {
@@ -158,21 +146,4 @@ impl Offer {
             }
         }
     }
-}
-
-/// RFC 7796 section 6.1.
-fn e_tree_mode(ours: ETree, theirs: ETree, is_lower: bool) -> Result<PwMode, Mismatch> {
-    let maps = match (ours.can_map_vlans, theirs.can_map_vlans) {
-        _ if theirs.root_vlan == theirs.leaf_vlan => {
-            return Err(Mismatch::OneVlan(theirs.root_vlan));
-        }
-        _ if vlans(ours) == vlans(theirs) => false,
-        (false, false) => return Err(Mismatch::NoVlanMapping(vlans(ours), vlans(theirs))),
-        (true, true) => is_lower,
-        (can_map, _) => can_map,
-    };
-    if ours.leaf_only && theirs.leaf_only {
-        return Err(Mismatch::LeafToLeaf);
-    }
-    Ok(PwMode::ETree { peer_vlans: maps.then(|| vlans(theirs)) })
 }

@@ -3,9 +3,10 @@
 use softpe_wire::Label;
 use softpe_wire::ldp::{PwStatus, StatusCode};
 
-use super::offer::{self, Encapsulation, Mismatch};
+use super::offer::{Encapsulation, Mismatch};
 use super::{Pseudowire, Pseudowires, Remote, Standing};
 use crate::config::LdpPseudowire;
+use crate::e_tree::{self, Conflict};
 use crate::ldp::view;
 use crate::model::Full;
 use crate::model::binding::{self, Binding, Hold, PwSignal, Signaller};
@@ -55,7 +56,10 @@ impl From<Why> for Hold {
         let receives = why.receives();
         let is_routine = receives
             || matches!(why, Why::NoSession | Why::Unmapped | Why::Unreleased | Why::Standby)
-            || matches!(why, Why::Mismatch(Mismatch::ControlWord | Mismatch::LeafToLeaf));
+            || matches!(
+                why,
+                Why::Mismatch(Mismatch::ControlWord | Mismatch::ETree(Conflict::LeafToLeaf))
+            );
         Self { reason: why.to_string().into(), receives, is_routine }
     }
 }
@@ -82,7 +86,8 @@ impl Pseudowire {
             signal: Some(PwSignal {
                 by: Signaller::Ldp,
                 id: self.wanted.id.to_string().into(),
-                peer_vlans: theirs.and_then(|theirs| theirs.e_tree).map(offer::vlans),
+                former_label: None,
+                peer_vlans: theirs.and_then(|theirs| theirs.e_tree).map(e_tree::vlans),
                 hold: self.why.map(Hold::from),
             }),
         })

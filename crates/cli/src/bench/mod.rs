@@ -1,5 +1,6 @@
 //! `softpe bench`.
 
+mod bgp;
 mod engine;
 mod ldp;
 mod wire;
@@ -19,6 +20,10 @@ pub enum Bench {
     ///
     /// It runs in private namespaces.
     Ldp(ldp::Args),
+    /// Time how long a PE takes to forward by many BGP routes, and by one more
+    ///
+    /// It runs in private namespaces, and measures two small PEs for comparison.
+    Bgp(bgp::Args),
 }
 
 pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
@@ -27,6 +32,7 @@ pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
     }
     match bench {
         Bench::Engine(args) => engine::run(&args, json),
+        Bench::Bgp(args) => bgp::run(&args, json),
         Bench::Wire(args) => wire::run(args, json),
         Bench::Ldp(args) => ldp::run(&args, json),
     }

@@ -1,0 +1,127 @@
+//! Auto-discovery for services whose pseudowires LDP signals (RFC 6074 section 3.2.2).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::net::{IpAddr, Ipv4Addr};
+
+use hashbrown::HashMap;
+use softpe_wire::bgp::{
+    Attributes, AutoDiscovery, ExtendedCommunity, Nlri, NlriKey, RouteTarget, VplsId,
+};
+use tracing::warn;
+
+use super::application::Application;
+use super::rib::Rib;
+use crate::config::{BgpDiscovery, Signalling};
+use crate::model::binding::Name;
+use crate::node::Context;
+use crate::node::host::HostChange;
+
+#[derive(Default)]
+pub(super) struct Discovery {
+    services: BTreeMap<Name, Service>,
+    /// The configuration lets only one service import a target.
+    importers: HashMap<RouteTarget, Name>,
+    stale: BTreeSet<(Name, NlriKey)>,
+}
+
+struct Service {
+    config: BgpDiscovery,
+    /// The PEs that each route leads to.
+    routes: BTreeMap<NlriKey, BTreeSet<Ipv4Addr>>,
+    /// How many routes lead to each PE.
+    members: BTreeMap<Ipv4Addr, usize>,
+    strays: u64,
+}
+
+impl Application for Discovery {
+    /// Every PE is found anew. LDP hears only the outcome, so its pseudowires are not disturbed.
+    fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling) {
+        let old = mem::take(&mut self.services);
+        self.importers.clear();
+        for (name, config) in signalling.bgp.iter().flat_map(|bgp| &bgp.discovering) {
+            config.import.iter().for_each(|target| rib.import(*target));
+            self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
+            let (routes, members, strays) = Default::default();
+            let service = Service { config: config.clone(), routes, members, strays };
+            self.services.insert(name.clone(), service);
+        }
+        let kept = BTreeSet::from_iter(self.services.values().map(|it| it.config.rd));
+        for service in old.values() {
+            service.members.keys().for_each(|pe| service.tell(cx, *pe, false));
+            service.config.import.iter().for_each(|target| rib.stop_importing(*target));
+            if !kept.contains(&service.config.rd) {
+                rib.withdraw(&service.route(cx).key());
+            }
+        }
+        for (name, service) in &mut self.services {
+            rib.originate(service.route(cx), service.attributes());
+            let targets = service.config.import.clone();
+            for key in targets.iter().flat_map(|target| rib.with_target(*target)) {
+                service.follow(cx, rib, name, key);
+            }
+        }
+    }
+
+    fn handle_host(&mut self, _: HostChange) {}
+
+    fn handle_route(&mut self, _: &Rib, target: RouteTarget, key: &NlriKey) {
+        self.stale.extend(self.importers.get(&target).map(|name| (name.clone(), key.clone())));
+    }
+
+    fn advance(&mut self, cx: &mut Context, rib: &mut Rib) {
+        for (name, key) in mem::take(&mut self.stale) {
+            if let Some(service) = self.services.get_mut(&name) {
+                service.follow(cx, rib, &name, &key);
+            }
+        }
+    }
+}
+
+impl Service {
+    fn route(&self, cx: &Context) -> Nlri {
+        Nlri::AutoDiscovery(AutoDiscovery { rd: self.config.rd, pe: cx.router_id })
+    }
+
+    fn vpls_id(&self) -> Option<VplsId> {
+        VplsId::from_octets(self.config.vpls_id.0)
+    }
+
+    fn attributes(&self) -> Attributes {
+        let targets = self.config.export.iter().copied().map(ExtendedCommunity::RouteTarget);
+        let id = self.vpls_id().map(ExtendedCommunity::VplsId);
+        Attributes { extended_communities: targets.chain(id).collect(), ..Attributes::default() }
+    }
+
+    fn follow(&mut self, cx: &mut Context, rib: &Rib, name: &Name, key: &NlriKey) {
+        let Nlri::AutoDiscovery(_) = key.route() else { return };
+        let mut new = BTreeSet::new();
+        for path in rib.imported(key, &self.config.import) {
+            let IpAddr::V4(pe) = path.next_hop else { continue };
+            if path.attributes.vpls_id() == self.vpls_id() {
+                new.insert(pe);
+                continue;
+            }
+            self.strays += 1;
+            if self.strays.is_power_of_two() {
+                let id = self.config.vpls_id;
+                warn!("vpls {name} ignores a route of {pe}, whose VPLS-id is not {id}");
+            }
+        }
+        let old = self.routes.remove(key).unwrap_or_default();
+        for &pe in old.symmetric_difference(&new) {
+            let count = self.members.remove(&pe).unwrap_or(0);
+            let count = if new.contains(&pe) { count + 1 } else { count - 1 };
+            self.members.extend((count > 0).then_some((pe, count)));
+            self.tell(cx, pe, count > 0);
+        }
+        self.routes.extend((!new.is_empty()).then(|| (key.clone(), new)));
+    }
+
+    fn tell(&self, cx: &mut Context, pe: Ipv4Addr, is_member: bool) {
+        if !self.config.listed_peers.contains(&pe) {
+            let pseudowire = self.config.pseudowire(pe);
+            cx.discovered.insert((pe, pseudowire.id), is_member.then_some(pseudowire));
+        }
+    }
+}
