@@ -12,6 +12,7 @@ use softpe_lab::{
 };
 
 use crate::ldp::join;
+use crate::metrics::{SCRAPE, http};
 use crate::support::{local_service, lsp, on, output};
 
 /// A PE with the service `blue` on the port `ce`, an LSP to `peer`, and one neighbour.
@@ -120,6 +121,38 @@ fn hosts_ping_through_gobgp_with_md5_and_route_target_constraint() -> Result<()>
 }
 
 #[test]
+fn a_scrape_counts_sessions_routes_and_strangers() -> Result<()> {
+    on(Io::AfXdp, &[], |net| {
+        let (pe1, pe2) = (net.router("pe1", 1)?, net.router("pe2", 2)?);
+        let _link = join(&pe1, &pe2)?;
+        for (pe, peer, ve_id) in [(&pe1, &pe2, 1), (&pe2, &pe1, 2)] {
+            pe.configure(&format!(
+                "metrics = '127.0.0.1:9500'
+                ldp = {{}}
+                bgp = {{ asn = 1, neighbor = [{{ address = '{}', asn = 1, families = ['l2vpn-vpls'] }}] }}
+                vpls = [{{ name = 'blue', bgp = {{ rd = '1:{ve_id}', route-target = '1:1', ve-id = {ve_id} }} }}]",
+                peer.id
+            ))?;
+            pe.spawn(&[])?;
+            pe.wait_ready()?;
+        }
+        pe1.wait_row("pw", json!({ "state": "up" }))?;
+        let _stranger = pe1.node.enter(|| Ok(TcpStream::connect((pe1.id, 179))?))?;
+        pe1.wait_row("bgp drops", json!({ "reason": "connection-from-stranger", "count": 1 }))?;
+        let scraped = http(&pe1, SCRAPE)?;
+        for line in [
+            r#"softpe_ldp_neighbor_up{neighbor="198.51.100.2"} 1"#,
+            r#"softpe_bgp_neighbor_up{neighbor="198.51.100.2"} 1"#,
+            r#"softpe_bgp_neighbor_routes_received{neighbor="198.51.100.2"} 1"#,
+            r#"softpe_bgp_drops_total{reason="connection-from-stranger"} 1"#,
+        ] {
+            assert!(scraped.lines().any(|found| found == line), "{line} in {scraped}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
 fn hosts_ping_through_our_reflector_without_ports_on_another_tcp_port() -> Result<()> {
     on(Io::AfXdp, &[], |net| {
         let start = |rr: &Router, clients: [&Router; 2]| -> Result<()> {
@@ -224,7 +257,9 @@ fn trades_routes_with_exabgp(our_keys: &str, their_keys: &str, as_path: Value) -
                 fs::read_to_string(net.directory().join("received.json")).unwrap_or_default();
             let lines = text.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
             let mut updates = lines.map(|line| line["neighbor"]["message"]["update"].clone());
-            Ok(updates.find(|update| update["announce"].is_object()))
+            // The route may have said at first that the circuit is down.
+            let is_forwarding = |update: &Value| update.to_string().contains("l2info:19:34:1500:0");
+            Ok(updates.find(is_forwarding))
         })?;
         let base = pw["in-label"].as_u64().map(|label| label - 4);
         let route =
@@ -232,8 +267,7 @@ fn trades_routes_with_exabgp(our_keys: &str, their_keys: &str, as_path: Value) -
         assert_eq!(update["announce"]["l2vpn vpls"][ours.id.to_string()], json!([route]));
         assert_eq!(update["attribute"]["as-path"], as_path);
         let communities = update["attribute"]["extended-community"].to_string();
-        let expected = ["target:65000:1", "l2info:19:2:1500:0"];
-        assert!(expected.iter().all(|it| communities.contains(it)), "{communities}");
+        assert!(communities.contains("target:65000:1"), "{communities}");
         Ok(())
     })
 }

@@ -19,14 +19,14 @@ fn connect(pe: &Router) -> Result<TcpStream> {
     Ok(stream)
 }
 
-fn http(pe: &Router, request: &str) -> Result<String> {
+pub fn http(pe: &Router, request: &str) -> Result<String> {
     let (mut stream, mut response) = (connect(pe)?, String::new());
     stream.write_all(request.as_bytes())?;
     stream.read_to_string(&mut response)?;
     Ok(response)
 }
 
-const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: pe\r\n\r\n";
+pub const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: pe\r\n\r\n";
 
 #[test]
 fn nothing_listens_unless_asked_to() -> Result<()> {
