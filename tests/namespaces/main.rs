@@ -6,6 +6,7 @@ mod support;
 mod bad_configuration;
 mod bench;
 mod bgp;
+mod bgp_beside_frr;
 mod capture;
 mod circuits;
 mod control_socket;

@@ -65,6 +65,9 @@ impl<Spec, Socket> Wanted<Spec, Socket> {
             Err(error) if self.failure.replace(error.kind()) == Some(error.kind()) => {}
             Err(error) => {
                 let cure = match error.kind() {
+                    ErrorKind::AddrInUse if protocol == Protocol::Bgp => {
+                        "; set `bgp.port`, or stop the other program that speaks it here"
+                    }
                     ErrorKind::AddrInUse => "; stop the other program that speaks it here",
                     ErrorKind::PermissionDenied => "; grant CAP_NET_BIND_SERVICE",
                     _ => "",
