@@ -1,5 +1,6 @@
 //! Whole networks in memory, on virtual time.
 
+mod bgp_constraint;
 mod bgp_discovery;
 mod bgp_e_tree;
 mod bgp_homing;

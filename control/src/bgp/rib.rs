@@ -93,6 +93,19 @@ impl Rib {
 
 /// What the rest of the speaker uses.
 impl Rib {
+    /// The keys that have a path with one of these targets, some more than once.
+    pub fn with_any_target(
+        &self,
+        targets: &BTreeSet<RouteTarget>,
+    ) -> impl Iterator<Item = &NlriKey> {
+        let under = |index| self.by_target.get(&index).into_iter().flatten();
+        let has_one = |key: &&NlriKey| {
+            let mut all = self.paths(key).iter().flat_map(|path| path.attributes.route_targets());
+            all.any(|target| targets.contains(&target))
+        };
+        targets.iter().flat_map(move |it| under(Some(*it))).chain(under(None).filter(has_one))
+    }
+
     pub fn set_identity(&mut self, id: Ipv4Addr, asn: u32) {
         if self.identity == Some((id, asn)) {
             return;

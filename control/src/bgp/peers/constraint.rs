@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use hashbrown::HashMap;
-use softpe_wire::bgp::{Attributes, Membership, RouteTarget};
+use softpe_wire::bgp::{Attributes, Ipv6CommunityType, Membership, RouteTarget};
 
 /// A peer that asks by more prefixes than this gets everything, as section 5 allows.
 const MAX_PREFIXES: usize = 64;
@@ -29,12 +29,17 @@ impl Constraint {
         }
     }
 
+    pub fn has_exactly(&self, target: RouteTarget) -> bool {
+        self.targets.contains_key(&target)
+    }
+
+    /// No membership can name an IPv6 target (RFC 5701), so a route with one goes to every peer.
     pub fn admits(&self, route: &Attributes) -> bool {
-        let is_wanted = |target| {
-            self.targets.contains_key(&target) || self.prefixes.iter().any(|it| it.covers(target))
-        };
+        let is_wanted =
+            |target| self.has_exactly(target) || self.prefixes.iter().any(|it| it.covers(target));
         self.prefixes.len() > MAX_PREFIXES
             || self.prefixes.contains(&Membership::DEFAULT)
             || route.route_targets().any(is_wanted)
+            || route.ipv6_communities.iter().any(|it| it.kind == Ipv6CommunityType::RouteTarget)
     }
 }

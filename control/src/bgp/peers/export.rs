@@ -10,7 +10,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use softpe_wire::bgp::{
-    Attributes, Community, ExtendedCommunity, Family, Membership, MessageWriter, NlriKey,
+    Attributes, Community, ExtendedCommunity, Family, Ipv6Community, Membership, MessageWriter,
+    NlriKey, RouteTarget,
 };
 use tracing::warn;
 
@@ -32,6 +33,8 @@ pub(super) struct Export {
     local: BgpLocal,
     address: Ipv4Addr,
     relation: Relation,
+    asn: u32,
+    identifier: Ipv4Addr,
     families: BTreeSet<Family>,
     /// `None` without route target constraint.
     constraint: Option<Constraint>,
@@ -42,6 +45,8 @@ pub(super) struct Export {
     pub pending: BTreeSet<NlriKey>,
     /// Every key is to be reviewed.
     is_stale: bool,
+    /// So are the keys with these targets, once for all the memberships that came together.
+    stale_targets: BTreeSet<RouteTarget>,
     /// Requests for a refresh wait for the one that is under way.
     refreshes: BTreeSet<Family>,
     repeats: Vec<NlriKey>,
@@ -58,12 +63,15 @@ impl Export {
             local: peer.local,
             address: peer.address,
             relation: peer.relation(),
+            asn: peer.config.asn,
+            identifier: terms.identifier,
             families: terms.families.clone(),
             constraint: is_constrained.then(Constraint::default),
             is_asked_for_everything: false,
             sent: BTreeMap::new(),
             pending: BTreeSet::new(),
             is_stale: true,
+            stale_targets: BTreeSet::new(),
             refreshes: BTreeSet::new(),
             repeats: Vec::new(),
             unended: terms.families.clone(),
@@ -87,10 +95,13 @@ impl Export {
         is_asked
     }
 
-    pub fn handle_membership(&mut self, rib: &Rib, membership: Membership, is_wanted: bool) {
-        self.constraint.iter_mut().for_each(|it| it.set(membership, is_wanted));
+    pub fn handle_membership(&mut self, membership: Membership, is_wanted: bool) {
+        let Some(constraint) = &mut self.constraint else { return };
+        let was_wanted = membership.route_target().is_some_and(|it| constraint.has_exactly(it));
+        constraint.set(membership, is_wanted);
         match membership.route_target() {
-            Some(target) => rib.with_target(target).for_each(|it| self.review(it, rib.paths(it))),
+            Some(target) if constraint.has_exactly(target) == was_wanted => {}
+            Some(target) => _ = self.stale_targets.insert(target),
             None => self.is_stale = true,
         }
     }
@@ -118,6 +129,10 @@ impl Export {
     /// Writes as much as the session has room for.
     pub fn write(&mut self, now: Instant, rib: &Rib, to: &mut Session, counters: &mut Counters) {
         self.memberships_due.take_if(|due| *due <= now);
+        let targets = mem::take(&mut self.stale_targets);
+        if !targets.is_empty() {
+            rib.with_any_target(&targets).for_each(|key| self.review(key, rib.paths(key)));
+        }
         if to.has_room() && mem::take(&mut self.is_stale) {
             rib.all().for_each(|(key, paths)| self.review(key, paths));
         }
@@ -174,16 +189,33 @@ impl Export {
     fn choose<'a>(&self, paths: &'a [Arc<Path>]) -> Option<&'a Arc<Path>> {
         let best = paths.first().filter(|best| self.families.contains(&best.nlri.family()))?;
         if best.nlri.family() != Family::RouteTarget {
-            let is_wanted = self.constraint.as_ref().is_none_or(|it| it.admits(&best.attributes));
-            return (is_wanted && self.may_have(best)).then_some(best);
+            // Another customer's path may have the key of ours, and must not cost us our service.
+            let own = paths[1..].iter().filter(|path| {
+                path.source == Source::Local
+                    && !path.attributes.route_targets().any(|target| best.has_target(target))
+            });
+            return [best].into_iter().chain(own).find(|path| {
+                self.may_have(path)
+                    && self.constraint.as_ref().is_none_or(|it| it.admits(&path.attributes))
+            });
         }
         // Many routers give one membership, and any of them will do (RFC 4684 section 3.2). Our own
         // goes first, since it is never taken for a loop.
         let is_meant = |path: &Path| path.nlri != EVERYTHING || self.is_asked_for_everything;
         let own = paths.iter().find(|path| path.source == Source::Local && is_meant(path));
-        own.or_else(|| {
-            paths.iter().find(|path| path.source != Source::Local && self.may_have(path))
-        })
+        let mut others = paths.iter().filter(|it| it.source != Source::Local && self.may_have(it));
+        own.or_else(|| others.clone().find(|path| !self.has_seen(path))).or_else(|| others.next())
+    }
+
+    /// Whether the peer is likely to take a path for a loop. Its cluster ID can only be guessed.
+    fn has_seen(&self, path: &Path) -> bool {
+        match self.relation {
+            Relation::External => path.attributes.as_path.contains(self.asn),
+            _ => {
+                path.originator == self.identifier
+                    || path.attributes.cluster_list.contains(&self.identifier)
+            }
+        }
     }
 
     /// RFC 4271 section 9.2, RFC 4456 section 6, RFC 1997.
@@ -211,6 +243,7 @@ impl Export {
             attributes.local_pref = None;
             attributes.cluster_list.clear();
             attributes.extended_communities.retain(ExtendedCommunity::is_transitive);
+            attributes.ipv6_communities.retain(Ipv6Community::is_transitive);
         } else {
             attributes.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
             if path.source.relation().is_some_and(|from| from != Relation::External) {

@@ -113,7 +113,7 @@ impl Import {
             if rib.insert(Path { nlri: nlri.clone(), source, next_hop, originator, attributes }) {
                 self.held.entry(family).and_modify(|count| *count += 1);
                 if let Nlri::Membership(membership) = nlri {
-                    export.handle_membership(rib, membership, true);
+                    export.handle_membership(membership, true);
                 }
             }
         }
@@ -145,7 +145,7 @@ impl Import {
         if rib.remove(&nlri.key(), self.source()) {
             self.held.entry(nlri.family()).and_modify(|count| *count -= 1);
             if let Nlri::Membership(membership) = nlri {
-                export.handle_membership(rib, *membership, false);
+                export.handle_membership(*membership, false);
             }
         }
     }

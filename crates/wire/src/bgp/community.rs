@@ -244,6 +244,11 @@ pub struct Ipv6Community {
 }
 
 impl Ipv6Community {
+    /// Whether it may leave the AS (RFC 5701 section 2).
+    pub fn is_transitive(&self) -> bool {
+        self.kind.code() & 0x4000 == 0
+    }
+
     pub(super) fn read(list: &mut Reader) -> Result<Self, Reason> {
         let (kind, address) = (list.u16()?.into(), list.array::<16>()?.into());
         Ok(Self { kind, address, number: list.u16()? })
