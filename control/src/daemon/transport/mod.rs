@@ -70,6 +70,7 @@ impl<Spec, Socket> Wanted<Spec, Socket> {
                     }
                     ErrorKind::AddrInUse => "; stop the other program that speaks it here",
                     ErrorKind::PermissionDenied => "; grant CAP_NET_BIND_SERVICE",
+                    ErrorKind::OutOfMemory => "; raise the sysctl net.core.optmem_max",
                     _ => "",
                 };
                 warn!("{protocol} cannot open its {kind} port, and keeps trying: {error}{cure}");
