@@ -37,7 +37,7 @@ use self::report::Report;
 pub use self::signalling::{LabelRange, Ldp, LdpNeighbor, Signalling};
 use self::source::Source;
 use self::table::Table;
-pub use self::tunnel::SignalledTree;
+pub use self::tunnel::{P2mpPseudowire, SignalledTree};
 use crate::model::binding::{Binding, Name};
 
 pub const DEFAULT_SOCKET: &str = "/run/softpe/softpe.sock";

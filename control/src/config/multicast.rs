@@ -56,6 +56,7 @@ impl Reader<'_> {
         let peers = table.list("peers", value::ROUTER);
         let source = table.optional("source", value::SOURCE);
         let group = table.optional("group", value::GROUP);
+        let others = ["label", "source", "group"].map(|key| (key, table.place(key)));
         table.finish(&[])?;
 
         let tree = tree?;
@@ -66,9 +67,15 @@ impl Reader<'_> {
             return None;
         }
         if let Course::Signalled = self.find_tree(&tree)?.value {
-            let cause = format!("this service signals no label for tree `{}`", tree.value);
-            self.report.error(tree.span, cause, "name a tree with `branches`");
-            return None;
+            self.count_member(span);
+            self.p2mp_pseudowire(
+                service,
+                tree.clone(),
+                peers.as_ref().map(|at| &*at.value),
+                others,
+            );
+            self.inclusive(service, seen, (tree.value, None), peers?);
+            return Some(());
         }
         self.claim_tree(service, &tree, label.is_some());
         label.inspect(|&label| self.check_outside_label_range("label", label));
@@ -200,6 +207,11 @@ impl Reader<'_> {
         At { value: label, span }: At<Label>,
         vlans: Option<ETreeVlans>,
     ) {
+        if self.signalling.is_on() && self.signalling.label_range.contains(label) {
+            let cause = format!("label {label} is in the range for signalled labels");
+            let cure = "use one outside the root's `label-range`, or it may be another service's";
+            self.report.warn(span, cause, cure);
+        }
         let first = self.tree_use.received.claim((root, label), (service.index, vlans), span);
         let Some(At { value: (owner, first_vlans), span: first }) = first else { return };
         if owner != service.index {

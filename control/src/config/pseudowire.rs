@@ -160,7 +160,8 @@ impl Reader<'_> {
 
         in_label.inspect(|&label| self.claim_in_label(label));
         let peer = peer?;
-        if let Some(first) = service.peers.claim(peer.value, Peer { spoke, plain }, peer.span) {
+        let known = Peer { spoke, plain, is_static: id_key.is_none() };
+        if let Some(first) = service.peers.claim(peer.value, known, peer.span) {
             let cause = format!("this service has two pseudowires to {}", peer.value);
             self.report.conflict(first.span, peer.span, cause, "remove one, or correct its `peer`");
             return None;

@@ -44,6 +44,7 @@ pub struct Service {
 pub struct Peer {
     pub spoke: Option<Span>,
     pub plain: Option<Span>,
+    pub is_static: bool,
 }
 
 impl Reader<'_> {

@@ -11,7 +11,7 @@ use super::bgp::Bgp;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
-use super::{LdpPseudowire, SignalledTree, value};
+use super::{LdpPseudowire, P2mpPseudowire, SignalledTree, value};
 use crate::model::Change;
 use crate::model::binding::Name;
 use crate::node::transport::Password;
@@ -28,6 +28,8 @@ pub struct Signalling {
     pub trees: BTreeMap<Name, SignalledTree>,
     /// By service and peer.
     pub ldp_pseudowires: BTreeMap<(Name, Ipv4Addr), LdpPseudowire>,
+    /// By service and tree.
+    pub p2mp_pseudowires: BTreeMap<(Name, Name), P2mpPseudowire>,
 }
 
 /// The labels that protocols give out.
@@ -106,13 +108,20 @@ impl Signalling {
         let trees = gone.chain(new.trees.keys()).map(|name| {
             Change::between(&format_args!("tree {name}"), self.trees.get(name), new.trees.get(name))
         });
+        let (old_sends, new_sends) = (&self.p2mp_pseudowires, &new.p2mp_pseudowires);
+        let gone = old_sends.keys().filter(|key| !new_sends.contains_key(key));
+        let sends = gone.chain(new_sends.keys()).map(|key @ (vpls, tree)| {
+            let subject = format_args!("p2mp pw on tree {tree} in {vpls}");
+            Change::between(&subject, old_sends.get(key), new_sends.get(key))
+        });
         let (old_pws, new_pws) = (&self.ldp_pseudowires, &new.ldp_pseudowires);
         let gone = old_pws.keys().filter(|key| !new_pws.contains_key(key));
         let pseudowires = gone.chain(new_pws.keys()).map(|key @ (vpls, peer)| {
             let subject = format_args!("ldp pw {peer} in {vpls}");
             Change::between(&subject, old_pws.get(key), new_pws.get(key))
         });
-        let changes = [range, ldp].into_iter().chain(peers).chain(trees).chain(pseudowires);
+        let changes =
+            [range, ldp].into_iter().chain(peers).chain(trees).chain(pseudowires).chain(sends);
         changes.flatten().chain(Bgp::difference(self.bgp.as_ref(), new.bgp.as_ref())).collect()
     }
 

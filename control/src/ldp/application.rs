@@ -19,6 +19,11 @@ pub(super) trait Application {
     /// Whether messages about this FEC are its business. All get those about [`Fec::Wildcard`].
     fn owns(&self, fec: &Fec) -> bool;
 
+    /// Whether it answers a Label Withdraw of this FEC itself, once the dataplane has let go.
+    fn releases_late(&self, _: &Fec) -> bool {
+        false
+    }
+
     /// What every session announces for it.
     fn capabilities(&self) -> &'static [Capability] {
         &[]
@@ -43,7 +48,7 @@ pub(super) trait Application {
     fn handle_peer_changed(&mut self, peer: PeerId);
 
     /// Called once for each FEC element that it owns in a label message, a MAC withdraw or an
-    /// advisory notification. A Label Withdraw has been answered with its release already.
+    /// advisory notification. A Label Withdraw has been answered, unless it releases late.
     fn handle_message(
         &mut self,
         cx: &mut Context,
@@ -116,7 +121,11 @@ fn deliver(
     if let Message::LabelWithdraw(withdraw) = &received.message {
         let pw_group_id = withdraw.parameters.pw_group_id;
         let parameters = Parameters { pw_group_id, ..Parameters::default() };
-        peers.send(peer, &Message::LabelRelease(Unmapping { parameters, ..withdraw.clone() }));
+        let mut release = Unmapping { parameters, ..withdraw.clone() };
+        release.fecs.retain(|fec| !applications.iter().any(|it| it.releases_late(fec)));
+        if !release.fecs.is_empty() {
+            peers.send(peer, &Message::LabelRelease(release));
+        }
     }
     for fec in fecs {
         for application in applications.iter_mut().filter(|it| is_for(**it, fec)) {

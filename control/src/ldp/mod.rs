@@ -6,6 +6,7 @@
 mod application;
 mod discovery;
 mod mldp;
+mod p2mp_pw;
 mod peers;
 mod prefix;
 mod pseudowire;
@@ -23,6 +24,7 @@ use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange, Speaker};
 use application::Application;
 use mldp::Mldp;
+use p2mp_pw::P2mpPseudowires;
 use peers::Peers;
 use prefix::Prefixes;
 use pseudowire::Pseudowires;
@@ -41,11 +43,13 @@ struct Applications {
     prefixes: Prefixes,
     mldp: Mldp,
     pseudowires: Pseudowires,
+    /// After the ordinary ones, whose state they follow.
+    p2mp_pseudowires: P2mpPseudowires,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 3] {
-        [&mut self.prefixes, &mut self.mldp, &mut self.pseudowires]
+    fn all(&mut self) -> [&mut dyn Application; 4] {
+        [&mut self.prefixes, &mut self.mldp, &mut self.pseudowires, &mut self.p2mp_pseudowires]
     }
 }
 

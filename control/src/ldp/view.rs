@@ -92,6 +92,7 @@ pub struct Binding {
 pub enum FecKind {
     Prefix,
     P2mp,
+    P2mpPseudowire,
     Pseudowire,
 }
 
@@ -163,6 +164,7 @@ impl Report<'_> {
         let mut all = self.ldp.applications.prefixes.view(self.cx, &self.ldp.peers);
         all.extend(self.ldp.applications.mldp.view());
         all.extend(self.ldp.applications.pseudowires.view());
+        all.extend(self.ldp.applications.p2mp_pseudowires.view(self.cx, &self.ldp.peers));
         all
     }
 

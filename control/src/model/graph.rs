@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
 use hashbrown::HashMap;
+use softpe_channel::ContextLabel;
 use softpe_wire::Label;
 
 use super::binding::{Binding, Hop, Name};
@@ -22,6 +23,7 @@ pub(super) enum Unit {
     /// reach the others on the tree.
     Switching(Name),
     Service(Name),
+    Dispute(ContextLabel),
 }
 
 #[derive(Default)]

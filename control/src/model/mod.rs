@@ -27,8 +27,8 @@ pub mod view;
 use std::hash::Hash;
 use std::net::IpAddr;
 
-use hashbrown::HashMap;
-use softpe_channel::{Command, MemberId, PortId, PortSpec, PortState, VsiId};
+use hashbrown::{HashMap, HashSet};
+use softpe_channel::{Command, ContextLabel, MemberId, PortId, PortSpec, PortState, VsiId};
 use softpe_wire::Mac;
 
 use binding::{Binding, Name, PortKind};
@@ -71,6 +71,7 @@ pub struct Model {
     /// The services whose circuits are blocked, and why.
     blocked: HashMap<Name, Name>,
     driven: HashMap<Name, Driven>,
+    disputed: HashSet<ContextLabel>,
     tables: Tables,
     unlearning: Unlearning,
 }
@@ -171,6 +172,7 @@ impl Model {
                     commit.services.push(name.clone());
                     self.service(name).map(|service| service.yielded())
                 }
+                Unit::Dispute(label) => self.dispute_yield(*label),
                 Unit::Neighbour(..) | Unit::Lsp(_) | Unit::Tree(_) => continue,
             };
             self.tables.replace(unit, yielded.unwrap_or_default(), &mut delta);

@@ -49,7 +49,7 @@ impl Model {
 }
 
 impl Pseudowire {
-    pub(super) fn hold(&self) -> Option<&Hold> {
+    pub fn hold(&self) -> Option<&Hold> {
         self.signal.as_ref()?.hold.as_ref()
     }
 

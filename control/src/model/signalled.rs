@@ -2,11 +2,41 @@
 
 use std::net::Ipv4Addr;
 
-use super::binding::Name;
+use softpe_channel::{Command, ContextLabel};
+
+use super::binding::{Binding, Name, Pseudowire};
 use super::graph::Unit;
+use super::tables::Yield;
 use super::{Link, Model};
 
 impl Model {
+    pub fn pseudowire(&self, vpls: &Name, peer: Ipv4Addr) -> Option<&Pseudowire> {
+        self.store.pseudowire(vpls, peer)
+    }
+
+    /// The inner labels that the configuration receives.
+    pub fn configured_context_labels(&self) -> impl Iterator<Item = ContextLabel> {
+        self.store.configured().filter_map(|key| match self.store.get(key)? {
+            Binding::Receive(from) => Some(ContextLabel { root: from.sender, label: from.label? }),
+            _ => None,
+        })
+    }
+
+    /// Makes a label lead nowhere, because its root gives it another meaning than a binding does.
+    pub fn set_disputed(&mut self, label: ContextLabel, is_disputed: bool) {
+        let is_new =
+            if is_disputed { self.disputed.insert(label) } else { self.disputed.remove(&label) };
+        if is_new {
+            self.store.graph.touch(Unit::Dispute(label));
+        }
+    }
+
+    /// A second claim to the label.
+    pub(super) fn dispute_yield(&self, label: ContextLabel) -> Option<Yield> {
+        let entries = vec![Command::ContextLabel(label, None)];
+        self.disputed.contains(&label).then_some(Yield { entries, facts: Vec::new() })
+    }
+
     /// Whether an LSP to another PE can be used.
     pub fn reaches(&self, peer: Ipv4Addr) -> bool {
         self.usable_lsp(peer).is_ok()

@@ -113,7 +113,7 @@ impl Store {
         self.bindings.get(key).map(|(_, source)| *source)
     }
 
-    fn configured(&self) -> impl Iterator<Item = &Key> {
+    pub fn configured(&self) -> impl Iterator<Item = &Key> {
         self.bindings.iter().filter(|(_, (_, by))| *by == Source::Configuration).map(|(key, _)| key)
     }
 

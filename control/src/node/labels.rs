@@ -69,6 +69,10 @@ impl LabelPool {
         self.taken.get(&label).is_some_and(|until| until.is_none_or(|until| now < until))
     }
 
+    pub(super) fn count(&self, now: Instant) -> usize {
+        self.taken.keys().filter(|label| self.is_taken(**label, now)).count()
+    }
+
     /// After a failure, speakers hear of `HostChange::LabelsFree` when it is worth trying again.
     pub fn allocate(&mut self, now: Instant) -> Result<Label, Exhausted> {
         let label = self.reuse(now).or_else(|| self.fresh());

@@ -116,6 +116,11 @@ impl Node {
         self.cx.labels.bookmark()
     }
 
+    /// How many labels of `label-range` are in use or held back.
+    pub fn labels_taken(&self, now: Instant) -> usize {
+        self.cx.labels.count(now)
+    }
+
     /// What [`Node::configure`] would do.
     pub fn difference(
         &self,

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display, Formatter};
 use std::mem;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use softpe_wire::ldp::{Opaque, P2mpFec};
 
@@ -47,6 +47,12 @@ struct Tunnel {
 impl TunnelId {
     /// What the name of an mLDP tree begins with, unless its root gives it one.
     pub const MLDP_PREFIX: &str = "mldp:";
+
+    /// Whose label space its inner labels are in. `None` if that is no IPv4 address.
+    pub fn root(&self) -> Option<Ipv4Addr> {
+        let Self::Mldp(fec) = self;
+        if let IpAddr::V4(root) = fec.root { Some(root) } else { None }
+    }
 }
 
 impl Display for TunnelId {

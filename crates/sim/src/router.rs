@@ -199,6 +199,11 @@ impl Network {
         }
     }
 
+    /// How many signalled labels are in use or held back.
+    pub fn labels_taken(&self, router: &str) -> usize {
+        self.node(router).labels_taken(self.now())
+    }
+
     /// The views of `show ldp`.
     #[track_caller]
     pub fn ldp(&self, router: &str) -> ldp::view::Report<'_> {

@@ -1,7 +1,6 @@
 //! One LSP, and how it is brought in line with routes, peers and users (RFC 6388 section 2.4).
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{
@@ -151,7 +150,7 @@ impl Mldp {
         // A tree takes no id, so it cannot find the model full.
         _ = cx.model.insert(Binding::Tree(Tree {
             name: lsp.name.clone(),
-            root: if let IpAddr::V4(root) = fec.root { Some(root) } else { None },
+            root: id.root(),
             in_label: lsp.upstream.as_ref().map(|upstream| upstream.label),
             branches: branches.into_values().collect(),
             control_word: rooted.is_some_and(|root| root.control_word),

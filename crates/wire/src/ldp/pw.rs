@@ -250,6 +250,15 @@ impl PmsiTunnel {
     const RSVP_TE: u8 = 1;
     const MLDP: u8 = 2;
 
+    /// The PMSI Tunnel Type.
+    pub fn kind(&self) -> u8 {
+        match self {
+            Self::RsvpTe { .. } => Self::RSVP_TE,
+            Self::Mldp(_) => Self::MLDP,
+            Self::Other { code, .. } => *code,
+        }
+    }
+
     fn read(info: &mut Reader) -> Result<Self, Error> {
         let code = info.u8()?;
         info.sized8()?.whole(|id| match code {
