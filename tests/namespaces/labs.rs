@@ -172,12 +172,17 @@ fn explore(net: &Network, softpe: Command, user: fn(&mut Command) -> &mut Comman
 }
 
 /// How soon traffic returns is the lab's to judge: on a loaded machine that check alone may fail.
-fn check_ldp(mut lab: Lab, io: &str) -> Result<()> {
+fn finish_untimed(mut lab: Lab) -> Result<String> {
     let code = lab.process.wait()?.code().context("it was killed")?;
     let output = lab.finish(code)?;
     let mut wrong = output.lines().filter(|line| line.starts_with("WRONG"));
     assert_eq!(code != 0, wrong.clone().count() > 0, "{output}");
-    assert!(wrong.all(|line| line.starts_with("WRONG unicast returned")), "{output}");
+    assert!(wrong.all(|line| line.ends_with(": over 1s")), "{output}");
+    Ok(output)
+}
+
+fn check_ldp(lab: Lab, io: &str) -> Result<()> {
+    let output = finish_untimed(lab)?;
     let lines = [
         io,
         "ok ping from blue1 to blue2",
@@ -200,6 +205,35 @@ fn ldp_recovers_from_a_cut_on_af_xdp() -> Result<()> {
 #[test]
 fn ldp_recovers_from_a_cut_without_privileges() -> Result<()> {
     on_xdp(|net| check_ldp(Lab::start(net, softpe_as_nobody(net)?, &["ldp"])?, "on AF_PACKET"))
+}
+
+fn check_p2mp_pw(lab: Lab, io: &str) -> Result<()> {
+    let lines = [
+        io,
+        "ok one LSP: pe1 root, pe2 leaf, pe3 bud, pe4 leaf, p transit\n",
+        "ok blue broadcast by p 1 1 1 1 0 0 blue2 blue3 blue4\n",
+        "ok red broadcast by p 1 1 1 1 0 0 red2 red3 red4\n",
+        "tree traffic returned",
+        "unicast returned",
+        "ok blue broadcast by q 1 1 0 1 1 1 blue2 blue3 blue4\n",
+        "ok red broadcast by q 1 1 0 1 1 1 red2 red3 red4\n",
+    ];
+    check_lines(&finish_untimed(lab)?, &lines);
+    Ok(())
+}
+
+#[test]
+fn p2mp_pw_recovers_from_a_cut_on_af_xdp() -> Result<()> {
+    on_xdp(|net| {
+        check_p2mp_pw(Lab::start(net, Command::new(SOFTPE), &["p2mp-pw"])?, "up on AF_XDP (")
+    })
+}
+
+#[test]
+fn p2mp_pw_recovers_from_a_cut_without_privileges() -> Result<()> {
+    on_xdp(|net| {
+        check_p2mp_pw(Lab::start(net, softpe_as_nobody(net)?, &["p2mp-pw"])?, "on AF_PACKET")
+    })
 }
 
 #[test]

@@ -21,6 +21,7 @@ mod ldp;
 mod learning;
 mod logs;
 mod metrics;
+mod mldp;
 mod offloads;
 mod operator;
 mod packaging;

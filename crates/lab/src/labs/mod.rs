@@ -1,6 +1,7 @@
 //! The `softpe lab` command.
 
 mod ldp;
+mod p2mp_pw;
 mod session;
 mod tour;
 mod video;
@@ -41,6 +42,8 @@ enum Lab {
     Video,
     /// Two PEs signal a VPLS and an E-Tree with LDP, and recover when a core link is cut
     Ldp,
+    /// Two services flood on one mLDP tree, which goes round a core link that is cut
+    P2mpPw,
 }
 
 /// Runs the command. The process must still have one thread, and ends up in new namespaces.
@@ -67,6 +70,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Lab::Tour => tour::run(network, &mut session),
             Lab::Video => video::run(network, &mut session),
             Lab::Ldp => ldp::run(network, &mut session),
+            Lab::P2mpPw => p2mp_pw::run(network, &mut session),
         }
     });
     match (outcome, interruption()) {
