@@ -48,7 +48,8 @@ impl Handle {
         let read = tokio::task::spawn_blocking(move || validate(&file, &running, strict));
         let Config { bindings, signalling, warnings, .. } = read.await.map_err(stopping)??;
         let configure = move |router: &mut Router| {
-            let changes = router.node.difference(&bindings, &signalling).map_err(refused)?;
+            let changes =
+                router.node.difference(Instant::now(), &bindings, &signalling).map_err(refused)?;
             if apply {
                 router.node.configure(Instant::now(), bindings, signalling).map_err(refused)?;
                 router.reloads += 1;

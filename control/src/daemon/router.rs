@@ -214,6 +214,9 @@ impl Router {
             self.routes = Some(Routes::follow().map_err(Fatal::Netlink)?);
         }
         self.node.advance(Instant::now());
+        if self.node.is_signalling() {
+            self.bookmark.keep(self.node.bookmark());
+        }
         let now = Instant::now();
         if has_input {
             self.pace.note_input(now);
@@ -239,9 +242,6 @@ impl Router {
     fn commit(&mut self) {
         self.resolve();
         let Some((id, Commit { commands, ports, .. })) = self.node.poll_commit() else { return };
-        if self.node.is_signalling() {
-            self.bookmark.keep(self.node.bookmark());
-        }
         let waiting = mem::take(&mut self.awaiting_commit);
         let applied = self.handle.reply(move |router, ()| {
             router.node.handle_applied(id);

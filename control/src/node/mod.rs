@@ -111,7 +111,7 @@ impl Node {
     }
 
     /// Where the next run is to begin its labels, so that they are none of this run's: a peer may
-    /// send with those until it learns of the restart. Keep it before a commit is applied.
+    /// send with those until it learns of the restart. Keep it before any is advertised.
     pub fn bookmark(&self) -> u32 {
         self.cx.labels.bookmark()
     }
@@ -124,10 +124,11 @@ impl Node {
     /// What [`Node::configure`] would do.
     pub fn difference(
         &self,
+        now: Instant,
         bindings: &[Binding],
         signalling: &Signalling,
     ) -> Result<Vec<Change>, Refusal> {
-        self.check_labels(bindings)?;
+        self.check_labels(now, bindings)?;
         let mut changes = self.signalling.difference(signalling);
         changes.extend(self.cx.model.difference(bindings));
         Ok(changes)
@@ -140,7 +141,7 @@ impl Node {
         bindings: Vec<Binding>,
         signalling: Signalling,
     ) -> Result<(), Refusal> {
-        self.check_labels(&bindings)?;
+        self.check_labels(now, &bindings)?;
         let fixed: Vec<_> = bindings.iter().filter_map(Binding::own_label).collect();
         self.cx.model.configure(bindings)?;
         self.cx.labels.configure(&signalling, fixed);
@@ -303,9 +304,9 @@ impl Node {
         speakers.into_iter().chain([self.cx.labels.relief()]).flatten().min()
     }
 
-    fn check_labels(&self, bindings: &[Binding]) -> Result<(), Refusal> {
+    fn check_labels(&self, now: Instant, bindings: &[Binding]) -> Result<(), Refusal> {
         let mut fixed = bindings.iter().filter_map(Binding::own_label);
-        let taken = fixed.find(|label| self.cx.labels.is_taken(*label, self.cx.now));
+        let taken = fixed.find(|label| self.cx.labels.is_taken(*label, now));
         taken.map_or(Ok(()), |label| Err(Refusal::Signalled(label)))
     }
 

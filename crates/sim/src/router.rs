@@ -165,7 +165,7 @@ impl Network {
     pub fn try_reload(&mut self, router: &str, text: &str) -> Result<Vec<String>, String> {
         let at = self.index(router);
         let Config { bindings, signalling, .. } = self.parse(at, text)?;
-        let changes = self.node(router).difference(&bindings, &signalling);
+        let changes = self.node(router).difference(self.now(), &bindings, &signalling);
         let changes = changes.map_err(|refusal| refusal.to_string())?;
         let outcome = self.tell(at, |node, now| node.configure(now, bindings, signalling));
         outcome.transpose().map_err(|refusal| refusal.to_string())?;
