@@ -222,3 +222,19 @@ fn a_peer_with_too_many_trees_loses_its_session_and_no_other_does() {
     assert_says(neighbor(&net, "dut", "x").unwrap().last_error, "more than 20000 trees");
     assert_eq!(tree(&mut net, "dut").state, State::Up);
 }
+
+#[test]
+fn the_trees_of_several_peers_do_not_cost_the_session_upstream() {
+    let (mut net, [mut x, mut y, mut u]) = scripted("dut-x dut-y dut-u", ["x", "y", "u"]);
+    let root = net.id("u").to_string();
+    let mapped = |messages: Vec<Message>| {
+        messages.iter().filter(|it| matches!(it, Message::LabelMapping(_))).count()
+    };
+    x.send_all(&mut net, (0..20_000).map(|id| map(p2mp(&root, id), 100)));
+    let answers = y.send(&mut net, map(p2mp(&root, 20_000), 200));
+    assert_eq!(mapped(u.received(&mut net)), 20_000);
+    assert_eq!(notified(&answers), [(StatusCode::NoRoute, false)]);
+    x.send(&mut net, withdraw(p2mp(&root, 0), 100));
+    assert_eq!(mapped(u.received(&mut net)), 1);
+    assert_eq!(notified(&y.received(&mut net)), [(StatusCode::Success, false)]);
+}

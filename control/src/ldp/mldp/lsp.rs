@@ -7,8 +7,8 @@ use softpe_wire::ldp::{
     Fec, Mapping, Message, MessageId, Notification, P2mpFec, StatusCode, Unmapping,
 };
 
-use super::Mldp;
 use super::path::{self, Detached};
+use super::{MAX_MAPPINGS, Mldp};
 use crate::ldp::PeerId;
 use crate::ldp::peers::Peers;
 use crate::model::Key;
@@ -124,6 +124,9 @@ impl Mldp {
         if let Some(old) = lsp.upstream.take_if(|old| wanted != Some(Ok(old.peer))) {
             self.withdraw(cx, peers, fec, &old);
         }
+        if let Some(Detached::Crowded(peer)) = lsp.fault {
+            self.quotas.entry(peer).and_modify(|quota| _ = quota.waiting.remove(fec));
+        }
         let attach = |peer| self.attach(cx, peers, fec, &mut lsp, peer, installed);
         lsp.fault = wanted.and_then(|wanted| wanted.and_then(attach).err());
         lsp.name = cx.tunnels.name(&id);
@@ -170,7 +173,13 @@ impl Mldp {
         installed: &BTreeSet<Label>,
     ) -> Result<(), Detached> {
         let Some(upstream) = &mut lsp.upstream else {
+            let quota = self.quotas.entry(peer).or_default();
+            if quota.taken == MAX_MAPPINGS {
+                quota.waiting.insert(fec.clone());
+                return Err(Detached::Crowded(peer));
+            }
             let label = cx.labels.allocate(cx.now)?;
+            quota.taken += 1;
             self.installing.push(cx, (fec.clone(), label));
             lsp.upstream = Some(Upstream { peer, label, progress: Progress::Installing });
             return Ok(());
@@ -182,6 +191,7 @@ impl Mldp {
     }
 
     fn withdraw(&mut self, cx: &mut Context, peers: &mut Peers, fec: &P2mpFec, old: &Upstream) {
+        self.quotas.entry(old.peer).and_modify(|quota| quota.taken -= 1);
         let holder = (old.is_held() && peers.session(old.peer).is_some()).then_some(old.peer);
         if let Some(peer) = holder {
             let withdraw = Unmapping::new(Fec::P2mp(fec.clone()), Some(old.label));

@@ -29,7 +29,7 @@ use crate::node::tunnels::TunnelId;
 use crate::node::{Awaiting, Context};
 use lsp::{Downstream, Lsp, Progress};
 
-/// A peer that maps more trees loses its session.
+/// A peer that maps more trees loses its session. So no more are mapped to one, whoever wants them.
 const MAX_MAPPINGS: usize = 20_000;
 /// A mapping with a longer opaque value is released.
 const MAX_OPAQUE_LEN: usize = 255;
@@ -39,10 +39,18 @@ pub(super) struct Mldp {
     lsps: BTreeMap<P2mpFec, Lsp>,
     /// The LSPs that each peer has given a label for.
     mapped: BTreeMap<PeerId, BTreeSet<P2mpFec>>,
+    quotas: BTreeMap<PeerId, Quota>,
     stale: BTreeSet<P2mpFec>,
     is_all_stale: bool,
     installing: Awaiting<(P2mpFec, Label)>,
     withdrawn: Withdrawn<P2mpFec>,
+}
+
+/// The LSPs that come from one upstream router.
+#[derive(Default)]
+struct Quota {
+    taken: usize,
+    waiting: BTreeSet<P2mpFec>,
 }
 
 impl Application for Mldp {
@@ -82,6 +90,7 @@ impl Application for Mldp {
                 cx.labels.free(upstream.label, cx.now);
             }
         }
+        self.quotas.remove(&peer);
         self.withdrawn.handle_session_down(cx, peer);
         self.is_all_stale = true;
     }
@@ -151,6 +160,11 @@ impl Application for Mldp {
             }
         }
         for fec in stale {
+            self.follow(cx, peers, &fec, &installed);
+        }
+        let next =
+            self.quotas.values().flat_map(|it| it.waiting.iter().take(MAX_MAPPINGS - it.taken));
+        for fec in Vec::from_iter(next.cloned()) {
             self.follow(cx, peers, &fec, &installed);
         }
     }

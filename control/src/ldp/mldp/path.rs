@@ -24,6 +24,8 @@ pub(super) enum Detached {
     Incapable(PeerId),
     #[error("no peer that has given a label for it can be a branch")]
     Idle,
+    #[error("the upstream router, {0}, brings as many trees as one may")]
+    Crowded(PeerId),
     #[error(transparent)]
     Starved(#[from] Exhausted),
     #[error("the upstream router, {0}, is cut off from the root")]
