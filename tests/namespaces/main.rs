@@ -18,6 +18,7 @@ mod frr_daemons;
 mod interfaces;
 mod labs;
 mod ldp;
+mod ldp_peer;
 mod learning;
 mod logs;
 mod metrics;

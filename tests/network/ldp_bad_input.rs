@@ -1,11 +1,13 @@
 //! Peers that are broken, greedy or uninvited (RFC 5036 section 3.5.1.2).
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use softpe_control::ldp::view::Ignored;
+use softpe_control::node::transport::{Action, Datagram, Protocol};
 use softpe_sim::{LdpPeer, Network};
 use softpe_wire::ldp::StatusCode::*;
-use softpe_wire::ldp::{Hello, Initialization, LdpId, Message, PduWriter, Request};
+use softpe_wire::ldp::{Fec, Hello, Initialization, LdpId, Message, PduWriter, Request, Unmapping};
 
 use crate::support::*;
 
@@ -178,6 +180,42 @@ fn a_peer_that_passes_a_limit_loses_its_session_and_its_state() {
     x.establish(&mut net, &[]);
     let addresses = (0..16_384).map(|n| address(n).into()).collect();
     assert_eq!(notified(&x.send(&mut net, Message::Address { addresses })), [(Shutdown, true)]);
+    assert_other_is_unharmed(&net);
+}
+
+#[test]
+fn a_peer_cannot_have_its_tables_searched_without_end() {
+    let (mut net, mut x) = with_scripted_peer("[ldp]");
+    let wildcard = Message::LabelRelease(Unmapping::new(Fec::Wildcard, Some(label(70))));
+    assert_eq!(x.send_all(&mut net, vec![wildcard.clone(); 1024]), []);
+    x.idle(&mut net, 1);
+    assert_eq!(x.send_all(&mut net, vec![wildcard.clone(); 10]), []);
+    assert_eq!(notified(&x.send_all(&mut net, vec![wildcard; 2])), [(Shutdown, true)]);
+    assert_says(neighbor(&net, "dut", "x").unwrap().reason, "too many wildcards");
+    assert_other_is_unharmed(&net);
+}
+
+#[test]
+fn neighbors_beyond_the_limit_are_counted_and_displace_nobody() {
+    let names = Vec::from_iter((0..17).map(|n| format!("x{n}")));
+    let chains = String::from_iter(names.iter().map(|name| format!(" dut-{name}")));
+    let mut net = Network::new(&format!("other-dut{chains}"));
+    net.start("other", "[ldp]");
+    net.start("dut", "[ldp]");
+    net.settle();
+    net.conditions.delay = Duration::ZERO..=Duration::ZERO;
+    for (link, name) in (0..).zip(&names) {
+        for id in (0..64).map(|n| Ipv4Addr::new(240, 0, link, n)) {
+            let (source, destination) = (Ipv4Addr::UNSPECIFIED, [224, 0, 0, 2].into());
+            let datagram = Datagram { source, ifindex: 1, destination, payload: hello(id, id) };
+            net.act(name, Protocol::Ldp, Action::Send(datagram));
+        }
+    }
+    net.settle();
+    assert_eq!(net.ldp("dut").neighbors().len(), 1024);
+    assert_eq!(drops(&net), [(Ignored::HelloOverLimit, 17 * 64 - 1023)]);
+    net.run_seconds(16);
+    assert_eq!(net.ldp("dut").neighbors().len(), 1);
     assert_other_is_unharmed(&net);
 }
 

@@ -18,6 +18,21 @@ fn behind_x(dut: &str) -> (Network, LdpPeer) {
     (net, x)
 }
 
+/// The same, with `y` upstream.
+fn between_x_and_y(dut: &str) -> (Network, [LdpPeer; 2]) {
+    let mut net = Network::new("dut-x dut-y");
+    net.start("dut", dut);
+    net.route("dut", ONE, &["x"]);
+    net.route("dut", TWO, &["x"]);
+    let mut peers = ["x", "y"].map(|name| LdpPeer::new(&net, name, "dut"));
+    peers.iter_mut().for_each(|peer| _ = peer.establish(&mut net, &[]));
+    (net, peers)
+}
+
+fn request(prefix: &str) -> Message {
+    Message::LabelRequest(Request::new(fec(prefix)))
+}
+
 fn withdraw(fec: Fec, label: Option<Label>) -> Message {
     Message::LabelWithdraw(Unmapping::new(fec, label))
 }
@@ -52,6 +67,23 @@ fn a_withdraw_is_released_and_passed_upstream_if_it_names_the_label() {
 }
 
 #[test]
+fn a_label_is_released_only_once_the_dataplane_has_stopped_sending_with_it() {
+    let (mut net, mut x) = behind_x("ldp.keepalive-time = 3");
+    x.send_all(&mut net, [mapping(ONE, 70), mapping(TWO, 71)]);
+    let ours = local_label(&net, "dut", ONE);
+    net.stall_dataplane("dut", true);
+    assert_eq!(x.send(&mut net, withdraw(fec(ONE), None)), []);
+    assert_eq!(x.send(&mut net, mapping(TWO, 72)), []);
+    assert_eq!(x.idle(&mut net, 5), []);
+    net.run_seconds(2);
+    assert!(x.send(&mut net, Message::KeepAlive).contains(&Message::KeepAlive));
+    net.stall_dataplane("dut", false);
+    let in_order =
+        [release(fec(ONE), None), withdraw(fec(ONE), ours), release(fec(TWO), Some(label(71)))];
+    assert_eq!(x.idle(&mut net, 1), in_order);
+}
+
+#[test]
 fn a_new_label_replaces_the_old_which_is_released() {
     let (mut net, mut x) = behind_x("[ldp]");
     x.send(&mut net, mapping(ONE, 70));
@@ -76,8 +108,7 @@ fn a_null_label_for_a_host_counts_only_from_its_owner() {
 
 #[test]
 fn a_request_is_answered_refused_kept_waiting_or_aborted() {
-    let (mut net, mut x) = behind_x("[ldp]");
-    let request = |prefix| Message::LabelRequest(Request::new(fec(prefix)));
+    let (mut net, [mut x, mut y]) = between_x_and_y("[ldp]");
     let answered = |answers: Vec<Message>| match &answers[..] {
         [Message::LabelMapping(mapping)] => mapping.parameters.request_id,
         other => panic!("{other:?}"),
@@ -89,12 +120,35 @@ fn a_request_is_answered_refused_kept_waiting_or_aborted() {
         [(StatusCode::NoRoute, false)]
     );
 
-    let [first, request_id] = [ONE, TWO].map(|prefix| x.queue(&request(prefix)));
-    assert_eq!(x.send_all(&mut net, []), []);
-    assert_eq!(answered(x.send(&mut net, mapping(ONE, 70))), Some(first));
-    let aborted = x.send(&mut net, Message::LabelAbortRequest { fecs: vec![fec(TWO)], request_id });
+    assert_eq!(notified(&x.send(&mut net, request(ONE))), [(StatusCode::LoopDetected, false)]);
+
+    let [first, request_id] = [ONE, TWO].map(|prefix| y.queue(&request(prefix)));
+    assert_eq!(y.send_all(&mut net, []), []);
+    x.send(&mut net, mapping(ONE, 70));
+    assert_eq!(answered(y.received(&mut net)), Some(first));
+    let aborted = y.send(&mut net, Message::LabelAbortRequest { fecs: vec![fec(TWO)], request_id });
     assert_eq!(notified(&aborted), [(StatusCode::LabelRequestAborted, false)]);
-    assert_eq!(answered(x.send(&mut net, mapping(TWO, 71))), None);
+    x.send(&mut net, mapping(TWO, 71));
+    assert_eq!(answered(y.received(&mut net)), None);
+}
+
+#[test]
+fn a_request_hears_that_labels_have_run_out_and_when_there_is_one_again() {
+    let (mut net, [mut x, mut y]) = between_x_and_y("label-range = [5000, 5000]\n[ldp]");
+    x.send_all(&mut net, [mapping(ONE, 70)]);
+    x.send_all(&mut net, [mapping(TWO, 71)]);
+    let refusal = notified(&y.send(&mut net, request(TWO)));
+    assert_eq!(refusal, [(StatusCode::NoLabelResources, false)]);
+    x.send(&mut net, withdraw(fec(ONE), None));
+    let mut heard = [Vec::new(), Vec::new()];
+    for peer in [&mut x, &mut y] {
+        peer.send(&mut net, release(fec(ONE), None));
+    }
+    for _ in 0..31 {
+        heard[0].extend(notified(&x.idle(&mut net, 1)));
+        heard[1].extend(notified(&y.idle(&mut net, 1)));
+    }
+    assert_eq!(heard, [vec![], vec![(StatusCode::LabelResourcesAvailable, false)]]);
 }
 
 #[test]

@@ -83,6 +83,22 @@ fn a_restart_of_either_side_heals_with_labels_that_the_last_run_did_not_have() {
 }
 
 #[test]
+fn a_restarted_neighbor_that_is_also_a_target_has_its_link_back_at_once() {
+    let targeting = |peer| format!("ldp.neighbor = [{{ address = '@{peer}', targeted = true }}]");
+    for seed in 0..8 {
+        let mut net = Network::seeded(seed, "a-b");
+        net.start("a", &targeting("b"));
+        net.start("b", &targeting("a"));
+        net.settle();
+        net.kill("a");
+        net.settle();
+        net.start_again("a");
+        net.settle();
+        assert_eq!(neighbor(&net, "a", "b").unwrap().adjacencies.len(), 2);
+    }
+}
+
+#[test]
 fn a_targeted_session_needs_both_sides_to_ask_and_outlives_a_cut() {
     let targeting =
         |peer| format!(r#"ldp.neighbor = [{{ address = "@{peer}", targeted = true }}]"#);

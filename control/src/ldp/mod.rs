@@ -6,6 +6,7 @@
 mod application;
 mod discovery;
 mod mldp;
+mod outbox;
 mod p2mp_pw;
 mod peers;
 mod prefix;

@@ -9,8 +9,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{
-    self as wire, Family, Fec, Mapping, Message, MessageId, MessageType, Notification, Received,
-    Status, StatusCode, TypedWildcard, Unmapping,
+    self as wire, Family, Fec, Mapping, Message, MessageId, Notification, Received, Status,
+    StatusCode, TypedWildcard, Unmapping,
 };
 use tracing::warn;
 
@@ -235,19 +235,31 @@ impl Prefixes {
         declined.extend(named(&self.locals, prefix, label, |local| local.label));
     }
 
-    /// Answers the requests for a prefix, unless its label is still to come.
+    /// Answers the requests for a prefix, unless its label is still to come (RFC 5036 appendix A.1.1).
     fn answer(&mut self, cx: &Context, peers: &mut Peers, prefix: Prefix) {
+        let Some(mut askers) = self.requests.remove(&prefix) else { return };
         let label = self.locals.get(&prefix).filter(|it| it.is_advertised).map(|it| it.label);
-        if label.is_none() && cx.host.has_route(prefix) {
-            return;
-        }
-        for (peer, request) in self.requests.remove(&prefix).unwrap_or_default() {
-            let refusal = Status::about(StatusCode::NoRoute, request, MessageType::LabelRequest);
-            let refusal = || Message::Notification(Notification::new(refusal));
-            peers.send(peer, &label.map_or_else(refusal, |it| mapping(prefix, it, Some(request))));
-            if let Some(exchange) = self.peers.get_mut(&peer) {
-                exchange.declined.remove(&prefix);
+        let hops = cx.host.next_hops(prefix).filter(|_| prefix != cx.router_id.into());
+        let downstream: Vec<_> = hops.map(|hop| peers.at(&hop)).collect();
+        askers.retain(|&peer, &mut request| {
+            let answer = match label {
+                _ if downstream.contains(&Some(peer)) => Err(StatusCode::LoopDetected),
+                Some(label) => Ok(label),
+                None if downstream.is_empty() => Err(StatusCode::NoRoute),
+                None if self.starved.contains_key(&prefix) => Err(StatusCode::NoLabelResources),
+                None => return true,
+            };
+            match answer {
+                Ok(label) => {
+                    peers.send(peer, &mapping(prefix, label, Some(request)));
+                    self.peers.get_mut(&peer).map(|exchange| exchange.declined.remove(&prefix));
+                }
+                Err(code) => peers.refuse(peer, request, code),
             }
+            false
+        });
+        if !askers.is_empty() {
+            self.requests.insert(prefix, askers);
         }
     }
 

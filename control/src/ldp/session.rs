@@ -7,13 +7,14 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use softpe_wire::ldp::{
-    Capability, Error, Initialization, LdpId, MaxPduLength, Message, Notification, PduReader,
-    PduWriter, Received, Status, StatusCode,
+    Capability, Error, Fec, Initialization, LdpId, MaxPduLength, Message, Notification, PduReader,
+    Received, Status, StatusCode,
 };
 use tracing::{debug, warn};
 
 use super::PeerId;
 use super::application::objection;
+use super::outbox::Outbox;
 use super::peers::News;
 use super::view::SessionState as State;
 use crate::node::Context;
@@ -23,6 +24,10 @@ use crate::node::transport::Connection;
 const SETUP_TIME: Duration = Duration::from_secs(15);
 /// A peer that has more addresses loses its session.
 const MAX_ADDRESSES: usize = 16_384;
+/// Each wildcard costs a search of all that the peer has said, while other sessions wait. A peer
+/// earns one in this time, and may save up so many.
+const WILDCARD_INTERVAL: Duration = Duration::from_millis(100);
+const WILDCARD_BURST: u32 = 1024;
 
 pub(super) struct Session {
     pub connection: Connection,
@@ -36,10 +41,14 @@ pub(super) struct Session {
     /// Notifications that were not fatal.
     pub advisories_sent: u64,
     pub advisories_received: u64,
+    /// It has been sent No Label Resources, and is to hear when there are some.
+    pub awaits_labels: bool,
     local: LdpId,
     proposal: Initialization,
     reader: PduReader,
-    writer: PduWriter,
+    outbox: Outbox,
+    /// When it will have earned back its wildcards.
+    indebted_until: Instant,
     heard: Instant,
     spoke: Instant,
 }
@@ -87,10 +96,12 @@ impl Session {
             addresses: BTreeSet::new(),
             advisories_sent: 0,
             advisories_received: 0,
+            awaits_labels: false,
             local,
             proposal,
             reader: PduReader::default(),
-            writer: PduWriter::new(local),
+            outbox: Outbox::new(local),
+            indebted_until: cx.now,
             heard: cx.now,
             spoke: cx.now,
         }
@@ -103,7 +114,7 @@ impl Session {
     /// It leaves with the next [`Session::flush`].
     pub fn send(&mut self, message: &Message) {
         self.advisories_sent += u64::from(is_advisory(message));
-        if let Err(error) = self.writer.push(message) {
+        if let Err(error) = self.outbox.push(message) {
             warn!(peer = %self.peer(), "an LDP {} is not sent: {error}", message.kind());
         }
     }
@@ -138,14 +149,24 @@ impl Session {
                 }
             });
         }
-        if self.writer.is_empty() && self.keepalive_due().is_some_and(|due| cx.now >= due) {
-            self.send(&Message::KeepAlive);
+        let mut bytes = self.outbox.take(cx);
+        if self.outbox.is_overfull() {
+            let why = "it changes labels faster than the dataplane can follow";
+            return Err(Ending::with(StatusCode::Shutdown, why));
         }
-        if self.writer.is_empty() {
+        if bytes.is_empty() && self.keepalive_due().is_some_and(|due| cx.now >= due) {
+            bytes = self.outbox.overtake(&Message::KeepAlive);
+        }
+        if bytes.is_empty() {
             return Ok(());
         }
         self.spoke = cx.now;
-        self.connection.write(cx, self.writer.take(), self.keepalive_time).map_err(Ending::silent)
+        self.connection.write(cx, bytes, self.keepalive_time).map_err(Ending::silent)
+    }
+
+    /// Whether [`Session::flush`] is needed again after the next commit.
+    pub fn awaits_dataplane(&self) -> bool {
+        self.outbox.is_holding()
     }
 
     /// When [`Session::flush`] is next needed.
@@ -156,9 +177,8 @@ impl Session {
     pub fn close(mut self, cx: &mut Context, ending: &Ending) {
         if let Some(farewell) = ending.farewell.as_ref().filter(|_| self.state != State::Connecting)
         {
-            self.send(farewell);
             // A peer that does not read goes without.
-            _ = self.connection.write(cx, self.writer.take(), self.keepalive_time);
+            _ = self.connection.write(cx, self.outbox.overtake(farewell), self.keepalive_time);
         }
         self.connection.close(cx);
     }
@@ -230,7 +250,7 @@ impl Session {
                 Ok(Some(News::Up))
             }
             (State::Operational, message) if !matches!(message, Message::Initialization(_)) => {
-                self.operate(received)
+                self.operate(now, received)
             }
             (state, message) => {
                 let why = format_args!("it sent {} in state {state}", message.kind());
@@ -249,12 +269,12 @@ impl Session {
             self.keepalive_time.min(Duration::from_secs(theirs.keepalive_time.into()));
         let max = theirs.max_pdu_length.min(MaxPduLength::DEFAULT);
         self.reader.set_max_pdu_length(max);
-        self.writer.set_max_pdu_length(max);
+        self.outbox.set_max_pdu_length(max);
         self.capabilities = theirs.capabilities.iter().copied().collect();
         self.state = State::OpenRec;
     }
 
-    fn operate(&mut self, received: Received) -> Result<Option<News>, Ending> {
+    fn operate(&mut self, now: Instant, received: Received) -> Result<Option<News>, Ending> {
         let ipv4 = |address: &IpAddr| if let IpAddr::V4(it) = address { Some(*it) } else { None };
         let before = self.addresses.len();
         match &received.message {
@@ -285,7 +305,9 @@ impl Session {
                 {
                     debug!(peer = %self.peer(), "LDP is notified of {}", status.code);
                     self.advisories_received += 1;
+                    self.heed(status.code);
                 }
+                self.charge_wildcards(now, message)?;
                 return Ok(Some(News::Message(received.into())));
             }
         }
@@ -295,9 +317,41 @@ impl Session {
         }
         Ok((self.addresses.len() != before).then_some(News::Changed))
     }
+
+    fn heed(&mut self, code: StatusCode) {
+        match code {
+            StatusCode::NoLabelResources => self.outbox.pause_requests(),
+            StatusCode::LabelResourcesAvailable => {
+                self.outbox.resume_requests().iter().for_each(|request| self.send(request));
+            }
+            _ => {}
+        }
+    }
+
+    fn charge_wildcards(&mut self, now: Instant, message: &Message) -> Result<(), Ending> {
+        let fecs = match message {
+            Message::LabelWithdraw(it) | Message::LabelRelease(it) => &it.fecs,
+            Message::LabelRequest(it) => &it.fecs,
+            Message::Notification(it) => &it.fecs,
+            _ => return Ok(()),
+        };
+        let count = fecs.iter().filter(|fec| is_wildcard(fec)).count() as u32;
+        self.indebted_until = self.indebted_until.max(now) + WILDCARD_INTERVAL * count;
+        match self.indebted_until > now + WILDCARD_INTERVAL * WILDCARD_BURST {
+            true => Err(Ending::with(StatusCode::Shutdown, "it sends too many wildcards")),
+            false => Ok(()),
+        }
+    }
 }
 
 /// A pseudowire's status is no sign of a fault in the session.
 fn is_advisory(message: &Message) -> bool {
     matches!(message, Message::Notification(it) if it.status.code != StatusCode::PwStatus)
+}
+
+fn is_wildcard(fec: &Fec) -> bool {
+    matches!(
+        fec,
+        Fec::Wildcard | Fec::TypedWildcard(_) | Fec::PwIdGroup { .. } | Fec::PwGroup { .. }
+    )
 }

@@ -1,6 +1,7 @@
 //! Labels that have been withdrawn, until every peer that had them has released them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 
 use hashbrown::HashMap;
 use softpe_wire::Label;
@@ -21,7 +22,7 @@ pub(super) struct Withdrawn<K> {
 }
 
 struct Debts<K> {
-    labels: BTreeMap<K, Vec<Label>>,
+    labels: BTreeMap<K, BTreeSet<Label>>,
     count: usize,
 }
 
@@ -48,7 +49,7 @@ impl<K: Ord + Clone> Withdrawn<K> {
         for &peer in holders {
             let debts =
                 self.debts.entry(peer).or_insert(Debts { labels: BTreeMap::new(), count: 0 });
-            debts.labels.entry(fec.clone()).or_default().push(label);
+            debts.labels.entry(fec.clone()).or_default().insert(label);
             debts.count += 1;
             if debts.count > MAX_UNRELEASED {
                 let why = format!("it has not released {MAX_UNRELEASED} withdrawn labels");
@@ -71,7 +72,10 @@ impl<K: Ord + Clone> Withdrawn<K> {
         let mut released = Vec::new();
         for fec in fecs {
             let Some(labels) = debts.labels.get_mut(&fec) else { continue };
-            released.extend(labels.extract_if(.., |owed| label.is_none_or(|label| label == *owed)));
+            match label {
+                Some(label) => released.extend(labels.take(&label)),
+                None => released.extend(mem::take(labels)),
+            }
             if labels.is_empty() {
                 debts.labels.remove(&fec);
             }

@@ -29,6 +29,8 @@ pub(crate) struct LabelPool {
     /// A peer's file may name these for ever, whatever ours says now.
     ever_static: HashSet<Label>,
     is_short: bool,
+    /// The range has changed during a shortage.
+    is_moved: bool,
     /// A search for a block has failed, and no label has come back since.
     lacks_block: bool,
 }
@@ -45,11 +47,13 @@ impl LabelPool {
             freed,
             ever_static,
             is_short: false,
+            is_moved: false,
             lacks_block: false,
         }
     }
 
     pub(super) fn configure(&mut self, signalling: &Signalling, fixed: Vec<Label>) {
+        self.is_moved |= self.is_short && self.range != signalling.label_range;
         (self.range, self.lacks_block) = (signalling.label_range, false);
         // Sessions keep the timers that they began with.
         self.hold_back = self.hold_back.max(signalling.label_hold_back());
@@ -121,7 +125,8 @@ impl LabelPool {
     }
 
     pub(super) fn take_relief(&mut self, now: Instant) -> bool {
-        let is_relieved = self.relief().is_some_and(|relief| relief <= now);
+        let is_relieved =
+            std::mem::take(&mut self.is_moved) || self.relief().is_some_and(|relief| relief <= now);
         self.is_short &= !is_relieved;
         is_relieved
     }

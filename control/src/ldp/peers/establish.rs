@@ -69,7 +69,7 @@ impl Peers {
         }
         let is_reconfigured = mem::replace(&mut peer.sequence, sequence) != sequence;
         if mem::take(&mut peer.may_be_new) {
-            self.discovery.greet(cx.now, venue);
+            peer.venues.keys().for_each(|venue| self.discovery.greet(cx.now, *venue));
             self.retry_unless_refused(cx, id);
         }
         if is_reconfigured {

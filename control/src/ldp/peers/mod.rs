@@ -9,7 +9,9 @@ use std::mem;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Instant;
 
-use softpe_wire::ldp::{Capability, Message, PORT, Received, StatusCode};
+use softpe_wire::ldp::{
+    Capability, Message, MessageId, MessageType, Notification, PORT, Received, Status, StatusCode,
+};
 
 use super::PeerId;
 use super::discovery::{Discovery, Venue};
@@ -73,6 +75,15 @@ impl Peers {
             session.send(message);
             self.due.insert(peer);
         }
+    }
+
+    /// Answers a Label Request with a notification.
+    pub fn refuse(&mut self, peer: PeerId, request: MessageId, code: StatusCode) {
+        if let Some(session) = self.peers.get_mut(&peer).and_then(|peer| peer.session.as_mut()) {
+            session.awaits_labels |= code == StatusCode::NoLabelResources;
+        }
+        let status = Status::about(code, request, MessageType::LabelRequest);
+        self.send(peer, &Message::Notification(Notification::new(status)));
     }
 
     /// The peer's session, with its capabilities, if that is operational.
@@ -179,7 +190,8 @@ impl Peers {
                     self.retry_unless_refused(cx, peer);
                 }
             }
-            HostChange::Route(_) | HostChange::LabelsFree => {}
+            HostChange::Route(_) => {}
+            HostChange::LabelsFree => self.announce_labels(),
         }
     }
 
@@ -241,7 +253,10 @@ impl Peers {
                 continue;
             };
             match session.flush(cx) {
-                Ok(()) => self.timers.set(id, session.deadline()),
+                Ok(()) => {
+                    self.timers.set(id, session.deadline());
+                    self.due.extend(session.awaits_dataplane().then_some(id));
+                }
                 Err(ending) => self.end(cx, id, ending),
             }
         }
@@ -294,6 +309,18 @@ impl Peers {
         }
         self.addresses = new;
         has_new
+    }
+
+    /// RFC 5036 section 3.5.8.1.
+    fn announce_labels(&mut self) {
+        let news = Message::Notification(Notification::new(StatusCode::LabelResourcesAvailable));
+        for (id, peer) in &mut self.peers {
+            if let Some(session) = peer.session.as_mut().filter(|session| session.awaits_labels) {
+                session.awaits_labels = false;
+                session.send(&news);
+                self.due.insert(*id);
+            }
+        }
     }
 
     fn ignore(&mut self, why: Ignored, count: usize) {
