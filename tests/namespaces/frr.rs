@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use softpe_lab::{Io, Link, Network, Node, Router, Signal, Tap, write_pcap};
+use softpe_lab::{Frame, Host, Io, Link, Network, Node, Router, Signal, Tap, write_pcap};
+use softpe_wire::Mac;
 
 use crate::frr_daemons::{Frr, PROGRAMS};
 use crate::ldp::{join, route};
-use crate::support::{on, output};
+use crate::support::{core_frame, on, output, station};
 
 /// FRR on Linux has no dataplane for pseudowires.
 const NOT_FORWARDING: &str = "the peer's status is: not forwarding";
@@ -18,6 +19,7 @@ struct Trial<'a> {
     ours: Router,
     theirs: Router,
     link: Link,
+    ce: Host,
     _far_link: Link,
     password: Option<&'a str>,
 }
@@ -31,8 +33,8 @@ fn trial(number: u8, password: Option<&str>, test: fn(&Trial) -> Result<()>) -> 
         route(&far, &theirs, &ours)?;
         route(&theirs, &far, &ours)?;
         far.start("[ldp]")?;
-        let _hosts = [ours.host("ce", 1)?, theirs.host("mpw0", 2)?];
-        let trial = Trial { net, far, ours, theirs, link, _far_link, password };
+        let (ce, _mpw) = (ours.host("ce", 1)?, theirs.host("mpw0", 2)?);
+        let trial = Trial { net, far, ours, theirs, link, ce, _far_link, password };
         trial.ours.configure(&trial.configuration(1500, true))?;
         trial.ours.spawn(&[])?;
         trial.ours.wait_ready()?;
@@ -175,6 +177,8 @@ fn stays_up_and_trades_labels(trial: &Trial) -> Result<()> {
     ours.wait_show("ldp bindings", "no label for far", |rows| {
         rows.iter().all(|it| it["fec"] != gone).then_some(())
     })?;
+    // The release waits for the dataplane, and so does a reload.
+    ours.command(&["reload"])?;
     ours.stop(Signal::SIGTERM)?;
 
     let kinds = trial.tshark(&link.forth, "ldp", "ldp.msg.type")?;
@@ -247,6 +251,58 @@ fn we_give_up_the_control_word_for_frr() -> Result<()> {
         let frr = trial.start_frr_with("control-word exclude")?;
         let theirs = trial.wait_pseudowire(&frr, NOT_FORWARDING, false)?;
         assert_eq!([&theirs["localControlWord"], &theirs["remoteControlWord"]], [0, 0]);
+        trial.check_with_tshark()
+    })
+}
+
+#[test]
+fn we_obey_frrs_mac_withdraw_and_it_puts_up_with_ours() -> Result<()> {
+    trial(1, None, |trial| {
+        let Trial { ours, theirs, ce, .. } = trial;
+        let _host = theirs.host("ac0", 3)?;
+        let frr = trial.start_frr_with("exit\n member interface ac0")?;
+        let label = trial.wait_pseudowire(&frr, NOT_FORWARDING, true)?["remoteLabel"].as_u64();
+
+        // FRR withdraws the address of its own interface.
+        let (circuit, core) =
+            (theirs.node.interface("ac0")?, theirs.node.interface("ours")?.tap()?);
+        let header = core_frame(theirs, ours)?.mpls(&[label.unwrap_or_default() as u32], 64);
+        for mac in [circuit.mac()?, station(1)] {
+            let inner = Frame::new(Mac::BROADCAST, mac).note("learn");
+            let frame = header.clone().control_word().then(&inner);
+            ours.wait_show("mac", "the address", |rows| {
+                core.send(&frame).ok()?;
+                rows.iter().any(|row| row["mac"] == json!(mac)).then_some(())
+            })?;
+        }
+        let withdrawn = json!(circuit.mac()?);
+        circuit.down()?;
+        ours.wait_show("mac", "one address to go", |rows| {
+            let has = |mac: &Value| rows.iter().any(|row| row["mac"] == *mac);
+            (has(&json!(station(1))) && !has(&withdrawn)).then_some(())
+        })?;
+
+        ce.broadcast("learn")?;
+        ours.wait_row("mac", json!({ "mac": ce.mac }))?;
+        ours.node.interface("ce")?.down()?;
+        frr.wait_show("mpls ldp neighbor detail", |shown| {
+            let counts = shown[ours.id.to_string()]["receivedMessages"].as_array()?;
+            counts.iter().any(|count| count["addressWithdraw"] == 1).then_some(())
+        })?;
+        // Whatever FRR had to say of it came before this.
+        output(&theirs.node, "ip", &["address", "add", "203.0.113.77/32", "dev", "lo"])?;
+        ours.wait_row("ldp bindings", json!({ "fec": "203.0.113.77/32" }))?;
+        let neighbor = ours.wait_row("ldp neighbors", json!({ "lsr-id": theirs.id }))?;
+        assert!(neighbor["last-error"].is_null() && neighbor["advisories-sent"] == 0, "{neighbor}");
+        // FRR 8.4 knows no FEC TLV in an Address Withdraw, although it sends one there.
+        let advisories = "ldp.msg.tlv.status.data != 0x28";
+        let codes = trial.tshark(&trial.link.back, advisories, "ldp.msg.tlv.status.data")?;
+        assert_eq!(codes.trim(), "0x00000006");
+        assert!(
+            trial
+                .tshark(&trial.link.back, "ldp.msg.type == 0x0301", "ldp.msg.tlv.type")?
+                .contains("0x0100")
+        );
         trial.check_with_tshark()
     })
 }

@@ -87,6 +87,25 @@ fn the_standby_spoke_takes_over_and_gives_way_without_a_duplicate() {
     assert_eq!(reached(&mut net, "m"), "a b c n");
 }
 
+#[test]
+fn a_slow_access_switch_never_hears_both_of_its_spokes() {
+    let mut net = hierarchy("");
+    net.kill("pe1");
+    net.settle();
+    net.start_again("pe1");
+    net.stall_dataplane("pe1", true);
+    net.run_seconds(2);
+    assert_says(reason_to(&mut net, "mtu", "pe1"), "the peer's status");
+    ["mtu", "pe2"].into_iter().for_each(|router| net.stall_dataplane(router, true));
+    net.stall_dataplane("pe1", false);
+    net.settle();
+    assert_eq!(reached(&mut net, "c"), "a b m n");
+    ["mtu", "pe2"].into_iter().for_each(|router| net.stall_dataplane(router, false));
+    net.settle();
+    assert_says(reason_to(&mut net, "mtu", "pe2"), "stands by");
+    assert_eq!(reached(&mut net, "c"), "a b m n");
+}
+
 fn reason_to(net: &mut Network, router: &str, peer: &str) -> Option<String> {
     let all = net.show(router, softpe_control::model::Model::pseudowires);
     all.into_iter().find(|pw| pw.peer == net.id(peer))?.reason

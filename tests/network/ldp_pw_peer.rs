@@ -304,3 +304,24 @@ fn a_mac_withdraw_reaches_only_the_senders_addresses_in_its_own_service() {
         assert_eq!(String::from_iter(known), left);
     }
 }
+
+#[test]
+fn a_shortage_of_labels_is_told_and_heeded() {
+    // The LSP to x takes the other label.
+    let text = |mtu| {
+        let service = pe("{ interface = 'a' }", mtu, "{ peer = '@x', pw-id = 7 }");
+        format!("label-range = [5000, 5001]\n{service}")
+    };
+    let (mut net, mut x, first) = start_with(&text(""));
+    x.send(&mut net, Message::Notification(Notification::new(StatusCode::NoLabelResources)));
+    net.reload("dut", &text("mtu = 1400"));
+    assert_eq!(gist(&x.send(&mut net, release(&first))), ["Label Withdraw"]);
+    let relief = Notification::new(StatusCode::LabelResourcesAvailable);
+    assert_eq!(gist(&x.send(&mut net, Message::Notification(relief))), ["Label Request"]);
+
+    let request = Message::LabelRequest(Request::new(Fec::PwId(element(7))));
+    assert_eq!(notified(&x.send(&mut net, request)), [(StatusCode::NoLabelResources, false)]);
+    let later = x.idle(&mut net, 61);
+    assert_eq!(notified(&later), [(StatusCode::LabelResourcesAvailable, false)]);
+    assert_eq!(mappings(&later).len(), 1);
+}

@@ -24,8 +24,7 @@ pub(super) enum Audience {
 impl Pseudowires {
     /// The pseudowire says which service is meant, so a peer has no say in any other.
     pub(super) fn obey(&mut self, cx: &mut Context, peers: &mut Peers, key: Key, macs: &[Mac]) {
-        let Some(pw) = self.all.get(&key).filter(|pw| pw.why.is_none_or(|why| why.receives()))
-        else {
+        let Some(pw) = self.all.get(&key).filter(|pw| pw.receives()) else {
             return;
         };
         let (vpls, peer) = (&pw.wanted.vpls, pw.wanted.peer);
@@ -56,7 +55,7 @@ impl Pseudowires {
             let has_room =
                 peers.session(peer).is_some_and(|it| it.connection.backlog() < MAX_BACKLOG);
             let local = pw.progress.local.as_ref();
-            let Some(local) = local.filter(|_| is_meant && has_room && pw.why.is_none()) else {
+            let Some(local) = local.filter(|_| is_meant && has_room && pw.receives()) else {
                 continue;
             };
             let fecs = vec![fec::element(id, &local.offer, 0, [cx.router_id, peer])];

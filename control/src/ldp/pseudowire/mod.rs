@@ -211,10 +211,15 @@ impl Pseudowires {
     }
 
     fn follow(&mut self, cx: &mut Context, peers: &mut Peers, key: Key) {
+        let standby = self.all.get(&key).and_then(|pw| self.standbys.get(&pw.wanted.vpls));
+        let is_stood_in_for = standby.is_some_and(|it| *it != key && self.all[it].receives());
         let Some(mut turn) = self.turn(cx, peers, key) else { return };
-        let was_up = turn.pw.why.is_none();
-        turn.take();
-        let Pseudowire { wanted, why, .. } = &self.all[&key];
+        let (was_up, was_receiving) = (turn.pw.why.is_none(), turn.pw.receives());
+        turn.take(is_stood_in_for);
+        let pw @ Pseudowire { wanted, why, .. } = &self.all[&key];
+        if wanted.standby && was_receiving != pw.receives() {
+            self.stale.extend(Vec::from_iter(self.in_service(&wanted.vpls)));
+        }
         if was_up != why.is_none() {
             // In the same commit, so that the two are never up together.
             self.stale.extend(self.standbys.get(&wanted.vpls));

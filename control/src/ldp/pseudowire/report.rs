@@ -65,8 +65,21 @@ impl From<Why> for Hold {
 }
 
 impl Pseudowire {
+    /// Whether the two ends agree on how to read the peer's frames.
+    pub fn receives(&self) -> bool {
+        self.why.is_none_or(Why::receives)
+    }
+
     /// Until the two ends agree, it shows what is wanted.
-    pub fn binding(&self, remote: Option<Remote>, agreed: Option<Encapsulation>) -> Binding {
+    pub fn binding(
+        &self,
+        remote: Option<Remote>,
+        agreed: Option<Encapsulation>,
+        is_stood_in_for: bool,
+    ) -> Binding {
+        // Until the commit in which the standby gives way, a frame would come by both.
+        let hold = self.why.map(Hold::from);
+        let hold = hold.map(|hold| Hold { receives: hold.receives && !is_stood_in_for, ..hold });
         let LdpPseudowire { peer, control_word, flow_label, spoke, mode, .. } = self.wanted;
         let Encapsulation { control_word, flow_label, mode } =
             agreed.unwrap_or(Encapsulation { control_word, flow_label, mode });
@@ -88,7 +101,7 @@ impl Pseudowire {
                 id: self.wanted.id.to_string().into(),
                 former_label: None,
                 peer_vlans: theirs.and_then(|theirs| theirs.e_tree).map(e_tree::vlans),
-                hold: self.why.map(Hold::from),
+                hold,
             }),
         })
     }

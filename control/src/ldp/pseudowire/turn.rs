@@ -36,11 +36,12 @@ pub(super) struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    pub fn take(&mut self) {
+    /// `is_stood_in_for` says that the service's standby takes frames.
+    pub fn take(&mut self, is_stood_in_for: bool) {
         let (fault, agreed) = (self.fault(), self.negotiate());
         let was_refused = matches!(self.pw.why, Some(Why::Full(_)));
         self.pw.why = self.hindrance(fault, agreed);
-        let binding = self.pw.binding(self.remote(), agreed.ok());
+        let binding = self.pw.binding(self.remote(), agreed.ok(), is_stood_in_for);
         let inserted = self.cx.model.insert(binding);
         if let Err(full) = inserted {
             if !was_refused {
@@ -224,7 +225,11 @@ impl Turn<'_> {
         self.wait(patience, Why::Unmapped)?;
         let indebted_until = self.pw.indebted_until.max(now) + LABEL_INTERVAL;
         self.wait(indebted_until.checked_sub(LABEL_INTERVAL * LABEL_BURST), Why::Damped)?;
-        let label = self.cx.labels.allocate(now).map_err(Why::Starved)?;
+        let label = self.cx.labels.allocate(now);
+        if let Some(request) = self.pw.progress.request.take_if(|_| label.is_err()) {
+            self.peers.refuse(self.peer, request, StatusCode::NoLabelResources);
+        }
+        let label = label.map_err(Why::Starved)?;
         self.pw.indebted_until = indebted_until;
         let (advertised, told, encapsulation) = Default::default();
         let dataplane = Dataplane::Lacks;
