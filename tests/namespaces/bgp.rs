@@ -59,7 +59,7 @@ fn through_reflector<T>(
 }
 
 /// The distinct values of a field in the frames that the link's first end sent.
-fn tshark(net: &Network, link: &Link, filter: &str, field: &str) -> Result<String> {
+pub fn tshark(net: &Network, link: &Link, filter: &str, field: &str) -> Result<String> {
     let file = net.directory().join("bgp.pcap");
     write_pcap(&file, &link.forth.frames()?)?;
     let arguments = ["-n", "-r", &file.to_string_lossy(), "-Y", filter, "-Tfields", "-e", field];
@@ -68,36 +68,46 @@ fn tshark(net: &Network, link: &Link, filter: &str, field: &str) -> Result<Strin
     Ok(Vec::from_iter(values).join(" "))
 }
 
+/// As a reflector. `key` is a further line for each neighbour.
+pub fn start_gobgp(
+    net: &Network,
+    rr: &Router,
+    clients: [&Router; 2],
+    key: &str,
+    families: &[&str],
+) -> Result<Process> {
+    let id = rr.id;
+    let mut text = format!("[global.config]\nas = 65000\nrouter-id = '{id}'\n");
+    for peer in clients.map(|client| client.id) {
+        text += &format!(
+            "[[neighbors]]
+            transport.config.passive-mode = true
+            route-reflector.config.route-reflector-client = true
+            route-reflector.config.route-reflector-cluster-id = '{id}'
+            [neighbors.config]
+            neighbor-address = '{peer}'
+            peer-as = 65000
+            {key}\n"
+        );
+        for family in families {
+            text += &format!("[[neighbors.afi-safis]]\nconfig.afi-safi-name = '{family}'\n");
+        }
+    }
+    let file = net.directory().join("gobgpd.toml");
+    fs::write(&file, text)?;
+    let mut command = Command::new("gobgpd");
+    command.args(["--pprof-disable", "--api-hosts=127.0.0.1:50051", "-f"]).arg(file);
+    let mut process = rr.node.spawn(command, &net.directory().join("gobgpd.log"))?;
+    process.wait_for_log(&clients[1].id.to_string())?;
+    Ok(process)
+}
+
 fn gobgp_reflects(password: Option<&str>, families: &[&str]) -> Result<()> {
     on(Io::AfXdp, &["gobgpd", "tshark"], |net| {
         let key = |name| password.map(|it| format!("{name} = '{it}'")).unwrap_or_default();
         let keys = format!("asn = 65000, ttl = 7, {}", key("password"));
         let link = through_reflector(net, &keys, |rr, clients| {
-            let (id, key) = (rr.id, key("auth-password"));
-            let mut text = format!("[global.config]\nas = 65000\nrouter-id = '{id}'\n");
-            for peer in clients.map(|client| client.id) {
-                text += &format!(
-                    "[[neighbors]]
-                    transport.config.passive-mode = true
-                    route-reflector.config.route-reflector-client = true
-                    route-reflector.config.route-reflector-cluster-id = '{id}'
-                    [neighbors.config]
-                    neighbor-address = '{peer}'
-                    peer-as = 65000
-                    {key}\n"
-                );
-                for family in families {
-                    text +=
-                        &format!("[[neighbors.afi-safis]]\nconfig.afi-safi-name = '{family}'\n");
-                }
-            }
-            let file = net.directory().join("gobgpd.toml");
-            fs::write(&file, text)?;
-            let mut command = Command::new("gobgpd");
-            command.args(["--pprof-disable", "--api-hosts=127.0.0.1:50051", "-f"]).arg(file);
-            let mut process = rr.node.spawn(command, &net.directory().join("gobgpd.log"))?;
-            process.wait_for_log(&clients[1].id.to_string())?;
-            Ok(process)
+            start_gobgp(net, rr, clients, &key("auth-password"), families)
         })?;
         let seen = |filter, field| tshark(net, &link, filter, field);
         assert_eq!(seen("bgp", "bgp.type")?, "1 2 3 4");

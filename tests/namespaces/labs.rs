@@ -236,6 +236,32 @@ fn p2mp_pw_recovers_from_a_cut_without_privileges() -> Result<()> {
     })
 }
 
+fn check_bgp(lab: Lab, io: &str) -> Result<()> {
+    let lines = [
+        io,
+        "ok blue1 broadcast 1 1 1 0 2 blue2 blue3\n",
+        "ok red1 broadcast 1 1 1 0 2 red2\n",
+        "ok blue3 broadcast 1 1 1 0 1 blue1 blue2\n",
+        "frames: 0 lost, 0 doubled\n",
+        "ok the other PEs' files and labels for each other are unchanged",
+        "ok blue1 broadcast 1 1 1 1 2 blue2 blue3 blue4\n",
+        "ok red4 broadcast 1 1 1 1 2 red1 red2\n",
+        "all 2 3 83% 2 5 ",
+    ];
+    check_lines(&lab.finish(0)?, &lines);
+    Ok(())
+}
+
+#[test]
+fn bgp_adds_a_pe_on_af_xdp() -> Result<()> {
+    on_xdp(|net| check_bgp(Lab::start(net, Command::new(SOFTPE), &["bgp"])?, "up on AF_XDP ("))
+}
+
+#[test]
+fn bgp_adds_a_pe_without_privileges() -> Result<()> {
+    on_xdp(|net| check_bgp(Lab::start(net, softpe_as_nobody(net)?, &["bgp"])?, "on AF_PACKET"))
+}
+
 #[test]
 fn list_names_every_lab() -> Result<()> {
     let output = Command::new(SOFTPE).args(["lab", "--list"]).output()?;

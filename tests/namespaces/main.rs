@@ -7,6 +7,7 @@ mod bad_configuration;
 mod bench;
 mod bgp;
 mod bgp_beside_frr;
+mod bgp_trees;
 mod capture;
 mod circuits;
 mod control_socket;

@@ -6,16 +6,17 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use hashbrown::HashMap;
 use softpe_wire::bgp::{
-    Attributes, AutoDiscovery, ExtendedCommunity, Nlri, NlriKey, RouteTarget, VplsId,
+    Attributes, AutoDiscovery, ExtendedCommunity, Nlri, NlriKey, Pmsi, RouteTarget, VplsId,
 };
 use tracing::warn;
 
 use super::application::Application;
 use super::rib::Rib;
 use crate::config::{BgpDiscovery, Signalling};
+use crate::e_tree;
 use crate::model::binding::Name;
-use crate::node::Context;
 use crate::node::host::HostChange;
+use crate::node::{Awaiting, Context};
 
 #[derive(Default)]
 pub(super) struct Discovery {
@@ -23,6 +24,9 @@ pub(super) struct Discovery {
     /// The configuration lets only one service import a target.
     importers: HashMap<RouteTarget, Name>,
     stale: BTreeSet<(Name, NlriKey)>,
+    /// With the serial number of the last call of `configure`, which outdates them.
+    trees: Awaiting<(u64, Name, Option<Pmsi>)>,
+    serial: u64,
 }
 
 struct Service {
@@ -32,6 +36,16 @@ struct Service {
     /// How many routes lead to each PE.
     members: BTreeMap<Ipv4Addr, usize>,
     strays: u64,
+    pmsi: Option<Pmsi>,
+}
+
+impl Discovery {
+    /// The service's route carries it, once the dataplane has caught up.
+    pub fn set_pmsi(&mut self, cx: &mut Context, vpls: &Name, pmsi: &Option<Pmsi>) {
+        if self.services.contains_key(vpls) {
+            self.trees.push(cx, (self.serial, vpls.clone(), pmsi.clone()));
+        }
+    }
 }
 
 impl Application for Discovery {
@@ -39,11 +53,18 @@ impl Application for Discovery {
     fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling) {
         let old = mem::take(&mut self.services);
         self.importers.clear();
+        self.serial += 1;
         for (name, config) in signalling.bgp.iter().flat_map(|bgp| &bgp.discovering) {
             config.import.iter().for_each(|target| rib.import(*target));
             self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
             let (routes, members, strays) = Default::default();
-            let service = Service { config: config.clone(), routes, members, strays };
+            // Under other targets, the old tree would bring its frames to another customer.
+            let vlans = |it: &BgpDiscovery| it.e_tree.map(|it| it.vlans);
+            let same = old.get(name).filter(|old| {
+                vlans(&old.config) == vlans(config) && old.config.export.is_subset(&config.export)
+            });
+            let pmsi = same.and_then(|old| old.pmsi.clone());
+            let service = Service { config: config.clone(), routes, members, strays, pmsi };
             self.services.insert(name.clone(), service);
         }
         let kept = BTreeSet::from_iter(self.services.values().map(|it| it.config.rd));
@@ -70,6 +91,12 @@ impl Application for Discovery {
     }
 
     fn advance(&mut self, cx: &mut Context, rib: &mut Rib) {
+        while let Some((serial, name, pmsi)) = self.trees.pop(cx) {
+            if let Some(service) = self.services.get_mut(&name).filter(|_| serial == self.serial) {
+                service.pmsi = pmsi;
+                rib.originate(service.route(cx), service.attributes());
+            }
+        }
         for (name, key) in mem::take(&mut self.stale) {
             if let Some(service) = self.services.get_mut(&name) {
                 service.follow(cx, rib, &name, &key);
@@ -90,7 +117,10 @@ impl Service {
     fn attributes(&self) -> Attributes {
         let targets = self.config.export.iter().copied().map(ExtendedCommunity::RouteTarget);
         let id = self.vpls_id().map(ExtendedCommunity::VplsId);
-        Attributes { extended_communities: targets.chain(id).collect(), ..Attributes::default() }
+        // It tells a tree's leaves what tag its frames have, and a root who can take one off.
+        let e_tree = self.config.e_tree.map(e_tree::offer).map(ExtendedCommunity::ETree);
+        let extended_communities = targets.chain(id).chain(e_tree).collect();
+        Attributes { extended_communities, pmsi: self.pmsi.clone(), ..Attributes::default() }
     }
 
     fn follow(&mut self, cx: &mut Context, rib: &Rib, name: &Name, key: &NlriKey) {

@@ -9,6 +9,7 @@ mod path;
 mod peers;
 mod rib;
 mod session;
+mod trees;
 pub mod view;
 mod vpls;
 
@@ -23,6 +24,7 @@ use application::Application;
 use discovery::Discovery;
 use peers::Peers;
 use rib::Rib;
+use trees::Trees;
 use vpls::Services;
 
 #[derive(Default)]
@@ -36,11 +38,22 @@ pub(crate) struct Bgp {
 struct Applications {
     vpls: Services,
     discovery: Discovery,
+    trees: Trees,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 2] {
-        [&mut self.vpls, &mut self.discovery]
+    fn all(&mut self) -> [&mut dyn Application; 3] {
+        [&mut self.vpls, &mut self.discovery, &mut self.trees]
+    }
+
+    /// Puts trees on the routes of their services, and says whether there was any to put.
+    fn hand_over_trees(&mut self, cx: &mut Context) -> bool {
+        let attributes = self.trees.take_attributes();
+        for (vpls, pmsi) in &attributes {
+            self.vpls.set_pmsi(vpls, pmsi);
+            self.discovery.set_pmsi(cx, vpls, pmsi);
+        }
+        !attributes.is_empty()
     }
 }
 
@@ -84,8 +97,9 @@ impl Speaker for Bgp {
             for application in self.applications.all() {
                 application.advance(cx, &mut self.rib);
             }
+            let has_more = self.applications.hand_over_trees(cx);
             self.peers.flush(cx, &mut self.rib);
-            if self.rib.is_settled() {
+            if self.rib.is_settled() && !has_more {
                 break;
             }
         }

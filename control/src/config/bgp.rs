@@ -10,7 +10,7 @@ use super::reader::Reader;
 use super::report::{At, Claims};
 use super::service::Service;
 use super::table::Table;
-use super::{ETreeTerms, LdpPseudowire, PwId, VplsId, value};
+use super::{BgpFloods, ETreeTerms, LdpPseudowire, PwId, VplsId, value};
 use crate::model::Change;
 use crate::model::binding::{FlowLabels, Name, PwMode};
 use crate::node::transport::Password;
@@ -27,6 +27,8 @@ pub struct Bgp {
     pub neighbors: BTreeMap<Ipv4Addr, BgpNeighbor>,
     pub services: BTreeMap<Name, BgpVpls>,
     pub discovering: BTreeMap<Name, BgpDiscovery>,
+    /// For the services of both kinds.
+    pub floods: BTreeMap<Name, BgpFloods>,
 }
 
 /// What this router is to every neighbour.
@@ -69,6 +71,8 @@ pub struct BgpVpls {
     /// The PEs whose pseudowires in this service are LDP's.
     #[serde(skip)]
     pub ldp_peers: BTreeSet<Ipv4Addr>,
+    #[serde(skip)]
+    pub joins_trees: bool,
 }
 
 /// A service whose PEs BGP finds, and whose pseudowires LDP signals (RFC 6074).
@@ -132,11 +136,12 @@ impl Bgp {
         changes.extend(entries("bgp neighbor", [old, new].map(|of| Some(&of?.neighbors))));
         changes.extend(entries("bgp in", [old, new].map(|of| Some(&of?.services))));
         changes.extend(entries("bgp discovery in", [old, new].map(|of| Some(&of?.discovering))));
+        changes.extend(BgpFloods::difference([old, new].map(|of| Some(&of?.floods))));
         changes
     }
 }
 
-fn entries<K: Ord + std::fmt::Display, V: Serialize + PartialEq>(
+pub(super) fn entries<K: Ord + std::fmt::Display, V: Serialize + PartialEq>(
     what: &str,
     maps: [Option<&BTreeMap<K, V>>; 2],
 ) -> Vec<Change> {
@@ -179,6 +184,7 @@ impl Reader<'_> {
             neighbors,
             services: BTreeMap::new(),
             discovering: BTreeMap::new(),
+            floods: BTreeMap::new(),
         })
     }
 
@@ -285,7 +291,9 @@ impl Reader<'_> {
         let leaf_only = only_leaves && service.peers.owners().all(|peer| peer.spoke.is_none());
         let vlan_mapping = service.maps_vlans;
         let e_tree = service.e_tree.map(|vlans| ETreeTerms { vlans, vlan_mapping, leaf_only });
-        let bgp = self.signalling.bgp.as_mut()?;
+        let floods = self.bgp_floods(service, &import, &export);
+        let (joins_trees, bgp) = (floods.joins, self.signalling.bgp.as_mut()?);
+        bgp.floods.insert(vpls.clone(), floods);
         if let Some(At { value: vpls_id, .. }) = vpls_id {
             let listed_peers = service.peers.keys().copied().collect();
             let config = BgpDiscovery {
@@ -318,6 +326,7 @@ impl Reader<'_> {
             preference,
             e_tree,
             ldp_peers,
+            joins_trees,
         };
         bgp.services.insert(vpls, config);
         Some(())

@@ -4,6 +4,7 @@
 //! docs/configuration.md. Letter case, wrong values and misspellings are then taken care of.
 
 mod bgp;
+mod bgp_floods;
 mod diagnostics;
 mod multicast;
 mod port;
@@ -30,6 +31,7 @@ use hashbrown::HashMap;
 use softpe_channel::Settings;
 
 pub use self::bgp::{Bgp, BgpDiscovery, BgpLocal, BgpNeighbor, BgpVpls};
+pub use self::bgp_floods::BgpFloods;
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
 pub use self::pseudowire::{ETreeTerms, LdpPseudowire, PwId, VplsId};
@@ -37,7 +39,7 @@ use self::report::Report;
 pub use self::signalling::{LabelRange, Ldp, LdpNeighbor, Signalling};
 use self::source::Source;
 use self::table::Table;
-pub use self::tunnel::{P2mpPseudowire, SignalledTree};
+pub use self::tunnel::{Grouping, P2mpPseudowire, SignalledTree};
 use crate::model::binding::{Binding, Name};
 
 pub const DEFAULT_SOCKET: &str = "/run/softpe/softpe.sock";

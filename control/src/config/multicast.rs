@@ -56,6 +56,7 @@ impl Reader<'_> {
         let peers = table.list("peers", value::ROUTER);
         let source = table.optional("source", value::SOURCE);
         let group = table.optional("group", value::GROUP);
+        let except = table.list("except", value::ROUTER);
         let others = ["label", "source", "group"].map(|key| (key, table.place(key)));
         table.finish(&[])?;
 
@@ -66,7 +67,16 @@ impl Reader<'_> {
             self.report.error(tree.span, cause, cure);
             return None;
         }
-        if let Course::Signalled = self.find_tree(&tree)?.value {
+        let is_signalled = matches!(self.find_tree(&tree)?.value, Course::Signalled);
+        if is_signalled && service.has_bgp {
+            let others = others.into_iter().chain([("peers", peers.map(|peers| peers.span))]);
+            return self.bgp_send(service, tree, except, others);
+        }
+        if let Some(except) = except {
+            let cause = "`except` is for a signalled tree in a service with `bgp`";
+            self.report.error(except.span, cause, "remove it, and leave those PEs out of `peers`");
+        }
+        if is_signalled {
             self.count_member(span);
             self.p2mp_pseudowire(
                 service,
@@ -106,7 +116,13 @@ impl Reader<'_> {
             }
         };
         let vpls = service.name.clone();
-        self.bindings.push(Binding::Send(TreeSend { vpls, tree: tree.value, label, scope }));
+        self.bindings.push(Binding::Send(TreeSend {
+            vpls,
+            tree: tree.value,
+            label,
+            scope,
+            hold: None,
+        }));
         Some(())
     }
 

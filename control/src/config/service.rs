@@ -35,6 +35,7 @@ pub struct Service {
     pub mtu: u16,
     pub e_tree: Option<ETreeVlans>,
     pub maps_vlans: bool,
+    pub has_bgp: bool,
     /// False if it is an E-Tree, or has a fault that may hide that it is one.
     plain: bool,
 }
@@ -86,7 +87,8 @@ impl Reader<'_> {
 
         let index = self.services.count;
         let (peers, mtu, maps_vlans) = (Claims::default(), policy.mtu, maps_vlans.unwrap_or(true));
-        let mut service = Service { name, index, peers, mtu, e_tree, maps_vlans, plain };
+        let has_bgp = bgp.is_some();
+        let mut service = Service { name, index, peers, mtu, e_tree, maps_vlans, has_bgp, plain };
         let first = self.bindings.len();
         circuits.into_iter().for_each(|table| _ = self.circuit(&service, table));
         let is_leaf = |it: &Binding| matches!(it, Binding::Circuit(ac) if ac.leaf);

@@ -8,7 +8,7 @@ use softpe_wire::Label;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
-use super::value;
+use super::{SignalledTree, value};
 use crate::model::binding::{Binding, Hop, Lsp, Name, Transit, Tree};
 use crate::node::tunnels::TunnelId;
 
@@ -128,6 +128,10 @@ impl Reader<'_> {
         if name.starts_with(TunnelId::MLDP_PREFIX) {
             let cause =
                 format!("names that begin `{}` are for others' trees", TunnelId::MLDP_PREFIX);
+            self.report.error(span, cause, "rename it");
+        }
+        if SignalledTree::family(name) != &**name {
+            let cause = "names that end in `#` and a number are for a tree's further tunnels";
             self.report.error(span, cause, "rename it");
         }
         self.transport.trees.insert(name.clone(), At { value: course, span });

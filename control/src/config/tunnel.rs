@@ -1,6 +1,7 @@
 //! `[[tree]]` with `signal`, and what services send on one.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use serde::Serialize;
 use softpe_wire::ldp::{Opaque, P2mpFec};
@@ -11,10 +12,12 @@ use super::report::At;
 use super::service::Service;
 use super::table::Table;
 use super::transport::Course;
+use super::value;
 use crate::model::binding::{Name, Signal};
 use crate::node::tunnels::{Root, TunnelId};
 
-const SIGNAL: &[(&str, Signal)] = &[("mldp", Signal::Mldp)];
+const SIGNAL: &[(&str, Signal)] =
+    &[("mldp", Signal::Mldp), ("ingress-replication", Signal::IngressReplication)];
 
 /// A tree that starts here, and that a protocol builds.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -22,6 +25,21 @@ const SIGNAL: &[(&str, Signal)] = &[("mldp", Signal::Mldp)];
 pub struct SignalledTree {
     pub signal: Signal,
     pub control_word: bool,
+    /// In seconds.
+    pub switchover_delay: u16,
+    #[serde(flatten)]
+    pub grouping: Option<Grouping>,
+}
+
+/// Automatic aggregation.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Grouping {
+    /// In percent.
+    pub max_unwanted: u8,
+    pub max_trees: usize,
+    /// In seconds.
+    pub regroup_delay: u16,
 }
 
 /// A service's floods on a signalled tree, for LDP to give a label.
@@ -31,15 +49,32 @@ pub struct P2mpPseudowire {
 }
 
 impl SignalledTree {
-    pub(crate) fn root(&self, name: &Name, router_id: Ipv4Addr) -> Root {
+    /// `None` if there is no tunnel to build.
+    pub(crate) fn root(&self, name: &Name, router_id: Ipv4Addr) -> Option<Root> {
         let id = match self.signal {
             // P2MP pseudowires must have this type (RFC 8338 section 3.2.1).
             Signal::Mldp => TunnelId::Mldp(P2mpFec {
                 root: router_id.into(),
                 opaque: Opaque::L2vpnMcast(number(name)),
             }),
+            Signal::IngressReplication => return None,
         };
-        Root { id, name: name.clone(), control_word: self.control_word }
+        Some(Root { id, name: name.clone(), control_word: self.control_word })
+    }
+
+    pub(crate) fn regroup_delay(&self) -> Duration {
+        Duration::from_secs(self.grouping.map_or(0, |it| it.regroup_delay).into())
+    }
+
+    /// A tree's tunnels are `all`, `all#2`, `all#3` and so on.
+    pub(crate) fn tunnel_name(tree: &Name, index: usize) -> Name {
+        if index == 0 { tree.clone() } else { format!("{tree}#{}", index + 1).into() }
+    }
+
+    /// The name of the tree that a tunnel is one of.
+    pub(crate) fn family(tunnel: &str) -> &str {
+        let split = tunnel.rsplit_once('#').filter(|(_, number)| number.parse::<usize>().is_ok());
+        split.map_or(tunnel, |(tree, _)| tree)
     }
 }
 
@@ -52,8 +87,11 @@ impl Reader<'_> {
     pub fn signalled_tree(&mut self, name: Option<At<Name>>, mut table: Table<'_>) -> Option<()> {
         let signal = table.word("signal", SIGNAL);
         let control_word = table.flag("control-word").is_some();
+        let switchover_delay = table.value("switchover-delay", value::DELAY).unwrap_or(1);
+        let grouping = self.grouping(&mut table);
         let sound = table.finish(&[]);
-        if let Some(signal) = signal.filter(|_| self.signalling.ldp.is_none()) {
+        let mldp = signal.filter(|signal| signal.value == Signal::Mldp);
+        if let Some(signal) = mldp.filter(|_| self.signalling.ldp.is_none()) {
             self.report.error(signal.span, "an mLDP tree needs LDP", "add an [ldp] section");
         }
         let name = self.claim_tree_name(name?, sound.map(|()| Course::Signalled))?;
@@ -61,9 +99,23 @@ impl Reader<'_> {
             let cause = "these two names give the same tree identifier";
             self.report.conflict(first, name.span, cause, "rename one");
         }
-        let tree = SignalledTree { signal: signal?.value, control_word };
+        let tree =
+            SignalledTree { signal: signal?.value, control_word, switchover_delay, grouping };
         self.signalling.trees.insert(name.value, tree);
         Some(())
+    }
+
+    fn grouping(&self, table: &mut Table<'_>) -> Option<Grouping> {
+        let max_unwanted = table.value("max-unwanted", value::PERCENT);
+        let max_trees = table.value("max-trees", value::MAX_TREES).unwrap_or(64);
+        let regroup_delay = table.value("regroup-delay", value::DELAY).unwrap_or(30);
+        for key in ["max-trees", "regroup-delay"] {
+            if let Some(span) = table.place(key).filter(|_| !table.has("max-unwanted")) {
+                let cause = format!("`{key}` has no effect while all services share one tunnel");
+                self.report.error(span, cause, "add `max-unwanted`, or remove it");
+            }
+        }
+        Some(Grouping { max_unwanted: max_unwanted?, max_trees, regroup_delay })
     }
 
     /// `others` are the entry's keys for a static tree, where it has them.
@@ -78,6 +130,11 @@ impl Reader<'_> {
             let cause = format!("`{key}` cannot go with a P2MP pseudowire");
             let cure = "remove it: LDP gives the label, and all floods go on the tree";
             self.report.error(span, cause, cure);
+        }
+        let signal = self.signalling.trees.get(&tree.value).map(|tree| tree.signal);
+        if signal == Some(Signal::IngressReplication) {
+            let cure = "remove this entry: without one, floods go by pseudowire";
+            return self.report.error(tree.span, "ingress replication is announced by `bgp`", cure);
         }
         let Some(peers) = peers else {
             let cure = "add `peers`: the PEs that the tree is to reach";

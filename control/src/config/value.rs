@@ -50,6 +50,9 @@ pub const PORT: Kind<u16> = number!("a TCP port", 1..=65_535);
 pub const PREFERENCE: Kind<u16> = number!("a number", 1..=65_535);
 pub const TTL: Kind<u8> = number!("a number of hops", 1..=255);
 pub const ASN: Kind<u32> = number!("an AS number", 1..=4_294_967_294);
+pub const DELAY: Kind<u16> = number!("a number of seconds", 0..=3600);
+pub const PERCENT: Kind<u8> = number!("a percentage", 0..=100);
+pub const MAX_TREES: Kind<usize> = number!("a number of trees", 1..=4096);
 pub const ROUTE_LIMIT: Kind<u32> = number!("a number of routes", 1..=16_777_216);
 
 pub const VE_ID: Kind<VeId> = Kind {

@@ -116,6 +116,7 @@ pub struct Signalled {
 #[serde(rename_all = "kebab-case")]
 pub enum Signal {
     Mldp,
+    IngressReplication,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -239,6 +240,9 @@ pub struct TreeSend {
     /// The upstream-assigned label. Without one the tree carries this VPLS alone.
     pub label: Option<Label>,
     pub scope: Scope,
+    /// Why a protocol keeps the service off the tree. It completes "it is down: ...".
+    #[serde(skip)]
+    pub hold: Option<Name>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]

@@ -61,7 +61,7 @@ impl Service<'_> {
                 (_, None, ..) => Err(Down::ServesNobody(send.tree.clone())),
                 (_, _, Some((peer, _)), _) => Err(Down::CoveredTwice(*peer)),
                 (.., Some((other, _))) => Err(Down::StreamTaken(other.clone())),
-                _ => Ok(()),
+                _ => send.hold.clone().map_or(Ok(()), |why| Err(Down::Unbuilt(why))),
             };
             match (&usable, send.stream()) {
                 (Err(_), _) => {}
@@ -99,6 +99,8 @@ impl Service<'_> {
         let Scope::Inclusive(peers) = &send.scope else { return Vec::new() };
         let serve = |&peer| match self.pseudowires.binary_search_by_key(&peer, |pw| pw.peer) {
             Ok(at) if self.is_plain(self.pseudowires[at]) => None,
+            // A PE whose pseudowires are all held, as at a site that another serves, sends nothing.
+            Ok(at) if self.pseudowires[at].receives().is_err() => None,
             Ok(at) => Some((peer, self.pseudowires[at].peer_leaf_only)),
             Err(_) => Some((peer, false)),
         };

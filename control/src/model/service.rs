@@ -1,6 +1,6 @@
 //! The table entries of one service.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use softpe_channel::{
     CircuitKey, Command, ContextLabel, ETreeVlans, Entry, LabelAction, Member, NextHop, Output,
@@ -83,13 +83,7 @@ impl Service<'_> {
         let mut out = Yield::default();
         self.circuits.iter().for_each(|ac| self.circuit(ac, &mut out));
         self.pseudowires.iter().for_each(|pw| self.pseudowire(pw, &mut out));
-        for from in self.receives.iter().filter(|from| from.label.is_some()) {
-            if let Ok((tree, entry)) = self.model.usable_receive(from)
-                && let (Some(root), Some(label)) = (tree.root, from.label)
-            {
-                out.entries.push(Command::ContextLabel(ContextLabel { root, label }, Some(entry)));
-            }
-        }
+        self.context_labels(&mut out);
         let flood = self.flooding();
         for (id, tree) in flood.trees {
             out.entries.push(Command::Member(id, Some(self.tree_member(tree))));
@@ -107,6 +101,24 @@ impl Service<'_> {
     pub fn circuit_key(&self, ac: &Circuit) -> Option<CircuitKey> {
         let port = self.model.port_id(&ac.interface)?;
         self.model.is_access(&ac.interface).then_some(CircuitKey { port, vlan: ac.vlan })
+    }
+
+    /// A signalled label that cannot be used is claimed all the same, so that it cannot lead into
+    /// another service for which its root announces it too.
+    fn context_labels(&self, out: &mut Yield) {
+        let (mut used, mut unused) = (BTreeSet::new(), Vec::new());
+        for (from, label) in self.receives.iter().filter_map(|from| Some((from, from.label?))) {
+            let Some(tree) = self.model.store.tree(&from.tree) else { continue };
+            let Some(label) = tree.root.map(|root| ContextLabel { root, label }) else { continue };
+            if let Ok((_, entry)) = self.model.usable_receive(from) {
+                out.entries.push(Command::ContextLabel(label, Some(entry)));
+                used.insert(label);
+            } else if tree.signalled.is_some() {
+                unused.push(label);
+            }
+        }
+        unused.retain(|label| !used.contains(label));
+        out.entries.extend(unused.into_iter().map(|label| Command::ContextLabel(label, None)));
     }
 
     fn circuit(&self, ac: &Circuit, out: &mut Yield) {

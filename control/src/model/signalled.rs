@@ -37,6 +37,10 @@ impl Model {
         self.disputed.contains(&label).then_some(Yield { entries, facts: Vec::new() })
     }
 
+    pub fn is_tree_up(&self, name: &Name) -> bool {
+        self.store.tree(name).is_some_and(|tree| self.usable_tree(tree).is_ok())
+    }
+
     /// Whether an LSP to another PE can be used.
     pub fn reaches(&self, peer: Ipv4Addr) -> bool {
         self.usable_lsp(peer).is_ok()

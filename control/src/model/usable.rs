@@ -241,6 +241,10 @@ impl Model {
         pw.receives().map_err(|why| Down::Sender(from.sender, why.into()))?;
         let signalled = pw.signal.as_ref().and_then(|signal| signal.peer_vlans);
         let vlans = vpls.e_tree.and_then(|own| match pw.mode {
+            // These came with the label, and the pseudowire's may be older or newer.
+            PwMode::ETree { .. } if tree.signalled.is_some() && from.peer_vlans.is_some() => {
+                from.peer_vlans
+            }
             PwMode::ETree { peer_vlans } => {
                 signalled.or(from.peer_vlans).or(peer_vlans).or(Some(own))
             }

@@ -195,9 +195,27 @@ pub struct Tree {
     pub branches: Vec<Branch>,
     pub sent: Vec<Sent>,
     pub received: Vec<Received>,
+    /// `None` unless services here flood on it.
+    pub aggregation: Option<Aggregation>,
     /// What arrived on it, and what services here sent on it, once whatever its branches.
     #[serde(flatten)]
     pub traffic: Totals,
+}
+
+/// How well an inclusive tree suits its services (RFC 7117 section 10).
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Aggregation {
+    pub services: Vec<Name>,
+    /// The PEs that are in any of them.
+    pub leaves: usize,
+    /// If each service floods one frame, the share of those at the leaves that is wanted, 0 to 1.
+    pub congruency: f64,
+    /// The copies of those frames that would leave this PE by pseudowire, and that do on the tree.
+    pub ingress_copies: usize,
+    pub tree_copies: usize,
+    /// The difference for the frames counted so far, reckoned with today's peers and branches.
+    pub copies_saved: i64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, Display)]

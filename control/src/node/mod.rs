@@ -313,7 +313,7 @@ impl Node {
     fn set_signalling(&mut self, now: Instant, signalling: Signalling) {
         (self.cx.now, self.signalling) = (now, signalling);
         let Context { tunnels, router_id, .. } = &mut self.cx;
-        tunnels.configure(self.signalling.trees.iter().map(|(name, it)| it.root(name, *router_id)));
+        tunnels.configure(self.signalling.shared_tunnels(*router_id));
         for speaker in self.speakers.all() {
             speaker.configure(&mut self.cx, &self.signalling);
         }

@@ -13,6 +13,9 @@ use softpe_wire::ldp::{Opaque, P2mpFec};
 
 use crate::model::binding::Name;
 
+/// Of an mLDP tunnel. A mapping with a longer opaque value is released.
+pub(crate) const MAX_OPAQUE_LEN: usize = 255;
+
 /// What every router knows a tunnel by.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum TunnelId {
@@ -47,6 +50,17 @@ struct Tunnel {
 impl TunnelId {
     /// What the name of an mLDP tree begins with, unless its root gives it one.
     pub const MLDP_PREFIX: &str = "mldp:";
+
+    /// An mLDP tunnel with a generic LSP identifier (RFC 6388 section 2.3.1).
+    pub fn mldp(root: Ipv4Addr, number: u32) -> Self {
+        Self::Mldp(P2mpFec { root: root.into(), opaque: Opaque::GenericLspId(number) })
+    }
+
+    /// Whether its identifier is short enough to be signalled.
+    pub fn is_joinable(&self) -> bool {
+        let Self::Mldp(fec) = self;
+        fec.opaque.to_bytes().len() <= MAX_OPAQUE_LEN
+    }
 
     /// Whose label space its inner labels are in. `None` if that is no IPv4 address.
     pub fn root(&self) -> Option<Ipv4Addr> {

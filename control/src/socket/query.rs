@@ -6,6 +6,7 @@ use softpe_wire::Mac;
 use super::protocol::{
     Cleared, Code, DEFAULT_MAC_LIMIT, Done, Failure, MAX_MAC_LIMIT, Macs, Status,
 };
+use crate::config::SignalledTree;
 use crate::daemon::{Handle, Router};
 use crate::model::{Model, view};
 
@@ -81,7 +82,9 @@ pub async fn pws(router: &Handle, name: Option<String>) -> Answer<Vec<view::Pseu
 }
 
 pub async fn trees(router: &Handle, name: Option<String>) -> Answer<Vec<view::Tree>> {
-    let answers_to = |tree: &view::Tree, name: &str| *tree.name == *name;
+    let answers_to = |tree: &view::Tree, name: &str| {
+        [&tree.name, SignalledTree::family(&tree.name)].contains(&name)
+    };
     select(router, Model::trees, name, answers_to, |_, name| Err(missing("tree", name))).await
 }
 

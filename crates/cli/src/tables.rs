@@ -185,7 +185,19 @@ pub fn pws(pseudowires: &[view::Pseudowire]) -> Vec<Table> {
 pub fn trees(trees: &[view::Tree]) -> Vec<Table> {
     let mut table = Table::new("TREE ROLE STATE ROOT >IN FLAGS >RX >TX REASON");
     let mut branches = Table::new("TREE BRANCH >OUT STATE REASON");
+    let mut shared = Table::new("TREE >SERVICES >LEAVES >CONGRUENCY >COPIES >BY-PW >SAVED");
     for tree in trees {
+        if let Some(it) = &tree.aggregation {
+            shared.row(&[
+                &tree.name,
+                &it.services.len(),
+                &it.leaves,
+                &format_args!("{:.0}%", 100.0 * it.congruency),
+                &it.tree_copies,
+                &it.ingress_copies,
+                &it.copies_saved,
+            ]);
+        }
         table.row(&[
             &tree.name,
             &tree.role,
@@ -208,7 +220,7 @@ pub fn trees(trees: &[view::Tree]) -> Vec<Table> {
         }
     }
     let sent = trees.iter().flat_map(|tree| &tree.sent);
-    vec![table, branches, carried(sent, trees.iter().flat_map(|tree| &tree.received))]
+    vec![table, branches, carried(sent, trees.iter().flat_map(|tree| &tree.received)), shared]
 }
 
 fn carried<'a>(

@@ -1,6 +1,6 @@
 //! Datagrams and TCP between routers, along their routes.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ pub(crate) struct Sockets {
     connections: BTreeMap<ConnectionId, (u64, Side)>,
     /// What has come to a router that a test plays.
     inbox: Vec<Event>,
-    is_deaf: bool,
+    deaf_to: BTreeSet<Protocol>,
 }
 
 #[derive(Clone, Copy)]
@@ -81,8 +81,15 @@ impl Network {
 
     /// Makes a router stop reading from its connections, or go on.
     pub fn deafen(&mut self, router: &str, is_deaf: bool) {
+        self.deafen_to(router, Protocol::Ldp, is_deaf);
+        self.deafen_to(router, Protocol::Bgp, is_deaf);
+    }
+
+    /// The same for one protocol, so that the other's messages overtake its own.
+    pub fn deafen_to(&mut self, router: &str, protocol: Protocol, is_deaf: bool) {
         let at = self.index(router);
-        self.routers[at].sockets.is_deaf = is_deaf;
+        let deaf_to = &mut self.routers[at].sockets.deaf_to;
+        _ = if is_deaf { deaf_to.insert(protocol) } else { deaf_to.remove(&protocol) };
     }
 
     pub(crate) fn perform(&mut self, at: usize, protocol: Protocol, action: Action) {
@@ -133,7 +140,8 @@ impl Network {
         let (near, far) = (&pipe.ends[from as usize], &pipe.ends[from.other() as usize]);
         let there = near.router.and_then(|at| self.forward(at, far.address));
         let there = there.map(|(at, _)| at).filter(|at| self.forward(*at, near.address).is_some());
-        let Some(there) = there.filter(|at| !self.routers[*at].sockets.is_deaf) else {
+        let hears = |at: &usize| !self.routers[*at].sockets.deaf_to.contains(&pipe.protocol);
+        let Some(there) = there.filter(hears) else {
             return self.schedule(RETRANSMISSION, Happening::Pump(key, from));
         };
         let Some(near) = self.end_of(key, from) else { return };

@@ -11,7 +11,7 @@ use std::mem;
 use std::time::Instant;
 
 use hashbrown::HashMap;
-use softpe_wire::bgp::{Nlri, NlriKey, RouteTarget};
+use softpe_wire::bgp::{Nlri, NlriKey, Pmsi, RouteTarget};
 
 use super::application::Application;
 use super::rib::Rib;
@@ -31,6 +31,17 @@ pub(super) struct Services {
     announcements: Awaiting<(Name, u64)>,
     serial: u64,
     timers: Timers<Name>,
+}
+
+impl Services {
+    /// Every label block of the service carries it, once the dataplane has caught up.
+    pub fn set_pmsi(&mut self, vpls: &Name, pmsi: &Option<Pmsi>) {
+        if let Some(service) = self.services.get_mut(vpls).filter(|it| it.pmsi != *pmsi) {
+            service.pmsi = pmsi.clone();
+            service.blocks.outdate();
+            self.stale.insert(vpls.clone());
+        }
+    }
 }
 
 impl Application for Services {

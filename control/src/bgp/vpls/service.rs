@@ -7,7 +7,7 @@ use std::mem;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use softpe_wire::bgp::{Attributes, ExtendedCommunity, Layer2Info, Nlri, NlriKey, VeId};
+use softpe_wire::bgp::{Attributes, ExtendedCommunity, Layer2Info, Nlri, NlriKey, Pmsi, VeId};
 use tracing::{info, warn};
 
 use super::blocks::Blocks;
@@ -25,6 +25,7 @@ pub(super) struct Service {
     name: Name,
     config: BgpVpls,
     pub blocks: Blocks,
+    pub pmsi: Option<Pmsi>,
     sites: BTreeMap<VeId, Site>,
     /// Each remote PE with each site that it announces.
     claims: BTreeMap<Ipv4Addr, Vec<VeId>>,
@@ -54,17 +55,19 @@ impl Service {
     pub fn new(name: Name, config: BgpVpls, rib: &mut Rib) -> Self {
         config.import.iter().for_each(|target| rib.import(*target));
         let (blocks, role) = (Blocks::new(config.rd, config.ve_id), Role::Forwarder);
-        let (sites, claims, stale, sending, timers, is_down) = Default::default();
-        Self { name, config, blocks, sites, claims, stale, sending, timers, role, is_down }
+        let (pmsi, sites, claims, stale, sending, timers, is_down) = Default::default();
+        Self { name, config, blocks, pmsi, sites, claims, stale, sending, timers, role, is_down }
     }
 
     /// Whether its labels can stay. If a target goes, the PEs that had it go on sending for a
-    /// while, and their VE IDs may by then be another customer's.
+    /// while, and their VE IDs may by then be another customer's. If it begins to join trees, their
+    /// roots go on flooding by pseudowire for a while.
     pub fn can_become(&self, new: &BgpVpls) -> bool {
         let old = &self.config;
         (old.rd, old.ve_id) == (new.rd, new.ve_id)
             && old.import.is_subset(&new.import)
             && old.export.is_subset(&new.export)
+            && (old.joins_trees || !new.joins_trees)
     }
 
     pub fn configure(&mut self, cx: &mut Context, rib: &mut Rib, new: &BgpVpls) {
@@ -107,7 +110,12 @@ impl Service {
             communities.chain(e_tree.map(ExtendedCommunity::ETree)).collect();
         // A reflector that picks among routes with one route distinguisher must pick as PEs do.
         let local_pref = if down { Some(0) } else { self.config.preference.map(u32::from) };
-        let attributes = Attributes { extended_communities, local_pref, ..Attributes::default() };
+        let attributes = Attributes {
+            extended_communities,
+            local_pref,
+            pmsi: self.pmsi.clone(),
+            ..Attributes::default()
+        };
         self.blocks.announce(rib, serial, &attributes);
         self.stale.insert(self.config.ve_id);
     }

@@ -25,14 +25,12 @@ use super::withdrawn::Withdrawn;
 use crate::config::Signalling;
 use crate::model::Key;
 use crate::node::host::{HostChange, Prefix};
-use crate::node::tunnels::TunnelId;
+use crate::node::tunnels::{MAX_OPAQUE_LEN, TunnelId};
 use crate::node::{Awaiting, Context};
 use lsp::{Downstream, Lsp, Progress};
 
 /// A peer that maps more trees loses its session. So no more are mapped to one, whoever wants them.
 const MAX_MAPPINGS: usize = 20_000;
-/// A mapping with a longer opaque value is released.
-const MAX_OPAQUE_LEN: usize = 255;
 
 #[derive(Default)]
 pub(super) struct Mldp {

@@ -280,8 +280,13 @@ impl Root {
             }
             let covered = self.in_service(vpls).filter(|(_, it)| it.label == label && it.covers());
             let scope = Scope::Inclusive(covered.map(|((_, peer), _)| *peer).collect());
-            let send =
-                TreeSend { vpls: vpls.clone(), tree: tree.clone(), label: Some(label), scope };
+            let send = TreeSend {
+                vpls: vpls.clone(),
+                tree: tree.clone(),
+                label: Some(label),
+                scope,
+                hold: None,
+            };
             // If the model is full, nothing goes on the tree and the pseudowires go on as before.
             _ = cx.model.insert(Binding::Send(send));
         }

@@ -1,5 +1,6 @@
 //! Fills the views from the model and the dataplane's counters.
 
+mod aggregation;
 mod service;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -100,7 +101,8 @@ impl Model {
         }
         let total = |(view, members): (view::Tree, _)| {
             let rx = sum(counters, view.in_label.map(Meter::Label));
-            view::Tree { traffic: Totals::new(rx, sum(counters, members)), ..view }
+            let aggregation = aggregation::of(&view);
+            view::Tree { aggregation, traffic: Totals::new(rx, sum(counters, members)), ..view }
         };
         views.into_values().map(total).collect()
     }
@@ -129,6 +131,7 @@ impl Model {
             branches: tree.branches.iter().map(branch).collect(),
             sent: Vec::new(),
             received: Vec::new(),
+            aggregation: None,
             traffic: Totals::default(),
         }
     }

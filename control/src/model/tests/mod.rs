@@ -122,7 +122,13 @@ fn to_peers(peers: &[u8]) -> Scope {
 }
 
 fn send(vpls: &str, tree: &str, scope: Scope) -> Binding {
-    Binding::Send(TreeSend { vpls: vpls.into(), tree: tree.into(), label: Some(label(600)), scope })
+    Binding::Send(TreeSend {
+        vpls: vpls.into(),
+        tree: tree.into(),
+        label: Some(label(600)),
+        scope,
+        hold: None,
+    })
 }
 
 fn receive(vpls: &str, tree: &str, inner: Option<u32>, sender: u8) -> TreeReceive {

@@ -1,5 +1,6 @@
 //! The `softpe lab` command.
 
+mod bgp;
 mod ldp;
 mod p2mp_pw;
 mod session;
@@ -44,6 +45,8 @@ enum Lab {
     Ldp,
     /// Two services flood on one mLDP tree, which goes round a core link that is cut
     P2mpPw,
+    /// PEs find each other by BGP and flood on aggregate trees, and one is added under traffic
+    Bgp,
 }
 
 /// Runs the command. The process must still have one thread, and ends up in new namespaces.
@@ -69,6 +72,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         match args.name {
             Lab::Tour => tour::run(network, &mut session),
             Lab::Video => video::run(network, &mut session),
+            Lab::Bgp => bgp::run(network, &mut session),
             Lab::Ldp => ldp::run(network, &mut session),
             Lab::P2mpPw => p2mp_pw::run(network, &mut session),
         }

@@ -1,0 +1,173 @@
+//! A service's other PEs, and what their routes say about trees.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::net::{IpAddr, Ipv4Addr};
+
+use softpe_channel::ETreeVlans;
+use softpe_wire::bgp::{Attributes, NlriKey, Tunnel};
+
+use super::leaf::{Offer, Refusal};
+use crate::bgp::path;
+use crate::bgp::rib::Rib;
+use crate::config::BgpFloods;
+use crate::node::tunnels::TunnelId;
+
+#[derive(Default)]
+pub(super) struct Members {
+    /// The next hops of each imported key. They stand for its originators, whom it does not name.
+    routes: BTreeMap<NlriKey, Vec<Ipv4Addr>>,
+    members: BTreeMap<Ipv4Addr, Member>,
+    stale: BTreeSet<Ipv4Addr>,
+    /// Those that our tree stands in for, sorted.
+    peers: Vec<Ipv4Addr>,
+    doubts: BTreeMap<Ipv4Addr, Doubt>,
+}
+
+#[derive(Default)]
+struct Member {
+    /// Sorted.
+    keys: Vec<NlriKey>,
+    has_tree: bool,
+}
+
+/// Why a member needs a pseudowire's copy, though it may join our tree all the same.
+#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
+pub(super) enum Doubt {
+    #[error("has an entry in `pw`")]
+    Configured,
+    #[error("knows nothing of E-Tree")]
+    Plain,
+    #[error("uses tunnel type {0}")]
+    TunnelType(u8),
+}
+
+impl Members {
+    pub fn pes(&self) -> impl Iterator<Item = Ipv4Addr> {
+        self.members.keys().copied()
+    }
+
+    pub fn peers(&self) -> &[Ipv4Addr] {
+        &self.peers
+    }
+
+    pub fn doubt(&self) -> Option<(Ipv4Addr, Doubt)> {
+        self.doubts.first_key_value().map(|(pe, doubt)| (*pe, *doubt))
+    }
+
+    pub fn any_has_tree(&self) -> bool {
+        self.members.values().any(|member| member.has_tree)
+    }
+
+    /// The configuration may have changed.
+    pub fn review(&mut self, rib: &Rib, floods: &BgpFloods) {
+        for key in Vec::from_iter(self.routes.keys().cloned()) {
+            self.handle_route(rib, floods, &key);
+        }
+    }
+
+    pub fn handle_route(&mut self, rib: &Rib, floods: &BgpFloods, key: &NlriKey) {
+        let hops = rib.imported(key, &floods.import).filter_map(|path| match path.next_hop {
+            IpAddr::V4(pe) => Some(pe),
+            IpAddr::V6(_) => None,
+        });
+        let pes = Vec::from_iter(hops);
+        for pe in self.routes.remove(key).iter().flatten().chain(&pes) {
+            let keys = &mut self.members.entry(*pe).or_default().keys;
+            match (keys.binary_search(key), pes.contains(pe)) {
+                (Err(at), true) => {
+                    keys.reserve_exact(1);
+                    keys.insert(at, key.clone());
+                }
+                (Ok(at), false) => _ = keys.remove(at),
+                _ => {}
+            }
+            self.stale.insert(*pe);
+        }
+        if !pes.is_empty() {
+            self.routes.insert(key.clone(), pes);
+        }
+    }
+
+    /// Tells `follow` what each stale member offers now, and says whether `peers` has changed.
+    pub fn update(
+        &mut self,
+        rib: &Rib,
+        floods: &BgpFloods,
+        mut follow: impl FnMut(Ipv4Addr, Result<Option<Offer>, Refusal>),
+    ) -> bool {
+        let mut have_changed = false;
+        for pe in mem::take(&mut self.stale) {
+            let Some(member) = self.members.get_mut(&pe) else { continue };
+            let best = |key| {
+                let paths = rib.imported(key, &floods.import).filter(|path| path.next_hop == pe);
+                Some(&*path::best(paths)?.attributes)
+            };
+            let routes = Vec::from_iter(member.keys.iter().filter_map(best));
+            // A PE's label blocks agree but for a moment. Two trees might bring a frame twice.
+            let with_tree = routes.iter().find(|route| tree(route).is_some());
+            member.has_tree = with_tree.is_some();
+            follow(pe, with_tree.map_or(Ok(None), |route| offer(pe, route, floods)));
+
+            // The routes of a PE that begins to join have new labels, so one is enough to tell.
+            let may_join = !routes.iter().all(|it| replicates(it)) && !floods.except.contains(&pe);
+            match routes.iter().find_map(|it| doubt(pe, it, floods)).filter(|_| may_join) {
+                Some(doubt) => _ = self.doubts.insert(pe, doubt),
+                None => _ = self.doubts.remove(&pe),
+            }
+            let count = self.peers.len();
+            match (self.peers.binary_search(&pe), may_join) {
+                (Err(at), true) => self.peers.insert(at, pe),
+                (Ok(at), false) => _ = self.peers.remove(at),
+                _ => {}
+            }
+            have_changed |= count != self.peers.len();
+            if routes.is_empty() {
+                self.members.remove(&pe);
+            }
+        }
+        have_changed
+    }
+}
+
+fn replicates(route: &Attributes) -> bool {
+    route.pmsi.as_ref().is_some_and(|it| matches!(it.tunnel, Tunnel::IngressReplication { .. }))
+}
+
+fn tree(route: &Attributes) -> Option<&Tunnel> {
+    let tunnel = &route.pmsi.as_ref()?.tunnel;
+    (!replicates(route) && *tunnel != Tunnel::NoInformation).then_some(tunnel)
+}
+
+/// The tunnel, if it is of a type that this router builds.
+fn built(tunnel: &Tunnel) -> Option<TunnelId> {
+    if let Tunnel::Mldp(fec) = tunnel { Some(TunnelId::Mldp(fec.clone())) } else { None }
+}
+
+fn doubt(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> {
+    if floods.configured_peers.contains(&pe) {
+        Some(Doubt::Configured)
+    } else if floods.e_tree.is_some() && route.e_tree().is_none() {
+        Some(Doubt::Plain)
+    } else {
+        tree(route).filter(|it| built(it).is_none()).map(|it| Doubt::TunnelType(it.code()))
+    }
+}
+
+/// RFC 7117 section 4.2.
+fn offer(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Result<Option<Offer>, Refusal> {
+    let Some(pmsi) = route.pmsi.as_ref().filter(|_| floods.joins) else { return Ok(None) };
+    let tunnel = built(&pmsi.tunnel).ok_or(Refusal::TunnelType(pmsi.tunnel.code()))?;
+    let vlans = route.e_tree();
+    let vlans = vlans.map(|it| ETreeVlans { root_vlan: it.root_vlan, leaf_vlan: it.leaf_vlan });
+    match pmsi.label {
+        // RFC 5331 section 7: the label would be looked up in another router's space.
+        _ if tunnel.root() != Some(pe) => Err(Refusal::Foreign),
+        _ if !tunnel.is_joinable() => Err(Refusal::TooLong),
+        Some(label) if label.is_reserved() => Err(Refusal::Reserved(label)),
+        // Such a root floods to us by pseudowire, even before it has our route.
+        _ if floods.configured_peers.contains(&pe) => Err(Refusal::Configured),
+        _ if vlans.is_some() && floods.e_tree.is_none() => Err(Refusal::Tagged),
+        label => Ok(Some(Offer { tunnel, label, vlans })),
+    }
+}
