@@ -8,27 +8,23 @@ use std::time::{Duration, Instant};
 const INPUT_SHARE: u32 = 4;
 const MAX_DELAY: Duration = Duration::from_secs(2);
 /// So long a silence ends a burst.
-const LULL: Duration = Duration::from_millis(2);
+pub(super) const LULL: Duration = Duration::from_millis(2);
 
+#[derive(Default)]
 pub(super) struct Pace {
-    rested: Instant,
-    last_input: Instant,
+    rest_until: Option<Instant>,
 }
 
 impl Pace {
-    pub fn new(now: Instant) -> Self {
-        Self { rested: now, last_input: now }
-    }
-
-    pub fn note_input(&mut self, now: Instant) {
-        self.last_input = now;
-    }
-
     pub fn note_commit(&mut self, began: Instant, ended: Instant) {
-        self.rested = ended + MAX_DELAY.min((ended - began) * INPUT_SHARE);
+        self.rest_until = Some(ended + MAX_DELAY.min((ended - began) * INPUT_SHARE));
     }
 
-    pub fn next_commit(&self) -> Instant {
-        self.rested.min(self.last_input + LULL)
+    pub fn note_lull(&mut self) {
+        self.rest_until = None;
+    }
+
+    pub fn allows_commit(&self, now: Instant) -> bool {
+        self.rest_until.is_none_or(|until| until <= now)
     }
 }

@@ -16,7 +16,7 @@ use tracing::info;
 use super::Fatal;
 use super::bookmark::Bookmark;
 use super::handle::{Handle, Job};
-use super::pace::Pace;
+use super::pace::{LULL, Pace};
 use super::transport::Transport;
 use crate::config::{Config, Diagnostics, Place, Severity};
 use crate::model::{Commit, Link, Model};
@@ -85,7 +85,7 @@ impl Router {
             routes: None,
             transport: Transport::new(),
             bookmark,
-            pace: Pace::new(Instant::now()),
+            pace: Pace::default(),
             handle: handle.clone(),
             jobs,
             events,
@@ -100,11 +100,9 @@ impl Router {
     pub(super) async fn run(&mut self) -> Result<Infallible, Fatal> {
         let mut probes = interval(PROBE_INTERVAL);
         probes.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut has_input = false;
         loop {
-            self.advance(mem::take(&mut has_input))?;
-            let commit = self.can_commit().then(|| self.pace.next_commit());
-            let deadline = self.node.poll_timeout().into_iter().chain(commit).min();
+            self.advance()?;
+            let deadline = self.node.poll_timeout();
             // Netlink waits for the commit, so that a link's going down is never overwritten.
             let is_committed = !self.node.has_changes();
             tokio::select! {
@@ -123,9 +121,9 @@ impl Router {
                 }
                 (protocol, event) = self.transport.next() => {
                     self.node.handle_transport(Instant::now(), protocol, event);
-                    has_input = true;
                 }
                 () = until(deadline) => {}
+                () = sleep(LULL), if self.can_commit() => self.pace.note_lull(),
                 () = sleep(RETRY), if !self.outbox.is_empty() => {}
             }
         }
@@ -209,7 +207,7 @@ impl Router {
     }
 
     /// Lets the node do what is due, and carries out what it asks for.
-    fn advance(&mut self, has_input: bool) -> Result<(), Fatal> {
+    fn advance(&mut self) -> Result<(), Fatal> {
         if self.routes.is_none() && self.node.is_signalling() {
             self.routes = Some(Routes::follow().map_err(Fatal::Netlink)?);
         }
@@ -218,10 +216,7 @@ impl Router {
             self.bookmark.keep(self.node.bookmark());
         }
         let now = Instant::now();
-        if has_input {
-            self.pace.note_input(now);
-        }
-        if self.can_commit() && self.pace.next_commit() <= now {
+        if self.can_commit() && self.pace.allows_commit(now) {
             self.commit();
             self.pace.note_commit(now, Instant::now());
         }

@@ -146,10 +146,13 @@ impl Service<'_> {
         let Pseudowire { flow_label, control_word, .. } = *pw;
         let usable = self.model.usable_pseudowire(self.vpls, pw);
         out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
-        let outputs = usable.into_iter().flatten().map(|(hop, path)| {
+        let outputs = usable.iter().flatten().map(|&(hop, path)| {
             let labels = path.pushed().into_iter().chain(pw.out_label).collect();
             Output::Mpls { hop, labels, flow_label: flow_label.send, control_word }
         });
+        // It is kept, and a list that grows has room for four.
+        let mut kept = Vec::with_capacity(usable.as_ref().map_or(0, Vec::len));
+        kept.extend(outputs);
         let tagging = pw.tagging(self.vpls).ok();
         let member = Member {
             vsi,
@@ -157,7 +160,7 @@ impl Service<'_> {
             leaves_only: pw.peer_leaf_only,
             storm: StormLimits::default(),
             tag: tagging.and_then(|(tag, _)| tag),
-            outputs: outputs.collect(),
+            outputs: kept,
             multipath: true,
         };
         out.entries.push(Command::Member(id, Some(member)));

@@ -304,7 +304,10 @@ fn pe(path: &Path) -> Option<Ipv4Addr> {
 /// Puts an item into a sorted list, or takes it out. Most have one, for which a tree is too large.
 fn set<T: Ord>(sorted: &mut Vec<T>, item: T, is_in: bool) {
     match (sorted.binary_search(&item), is_in) {
-        (Err(at), true) => sorted.insert(at, item),
+        (Err(at), true) => {
+            sorted.reserve_exact(usize::from(sorted.is_empty()));
+            sorted.insert(at, item);
+        }
         (Ok(at), false) => _ = sorted.remove(at),
         _ => {}
     }
