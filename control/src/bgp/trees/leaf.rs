@@ -11,20 +11,13 @@ use crate::model::binding::{Binding, Name, TreeReceive};
 use crate::node::Context;
 use crate::node::tunnels::TunnelId;
 
-/// Half of what an upstream softpe takes from one peer before it ends the session.
-const MAX_JOINS: usize = 10_000;
-
 /// A service and one of its other PEs.
 type Sender = (Name, Ipv4Addr);
 
 #[derive(Default)]
 pub(super) struct Leaf {
     taken: BTreeMap<Sender, Offer>,
-    /// How many services take each tunnel.
-    joins: BTreeMap<TunnelId, usize>,
     refused: BTreeMap<Sender, Refusal>,
-    /// Those that there is no room for.
-    waiting: BTreeMap<Sender, Offer>,
 }
 
 /// How a PE sends a service's floods.
@@ -49,8 +42,6 @@ pub(super) enum Refusal {
     Configured,
     #[error("its frames have an E-Tree's tag")]
     Tagged,
-    #[error("{MAX_JOINS} trees are joined already")]
-    Full,
 }
 
 impl Leaf {
@@ -62,61 +53,26 @@ impl Leaf {
         offer: Result<Option<Offer>, Refusal>,
     ) {
         let sender = (vpls.clone(), pe);
-        let (wanted, mut refusal) = (offer.clone().ok().flatten(), offer.err());
-        self.waiting.remove(&sender);
-        if self.taken.get(&sender) != wanted.as_ref() {
-            self.release(cx, &sender);
-            match wanted {
-                Some(offer) if self.has_room_for(&offer) => self.take(cx, sender.clone(), offer),
-                Some(offer) => {
-                    self.waiting.insert(sender.clone(), offer);
-                    refusal = Some(Refusal::Full);
-                }
-                None => {}
-            }
-        }
-        match refusal {
-            Some(why) if self.refused.insert(sender.clone(), why) != refusal => {
+        match offer {
+            Ok(_) => _ = self.refused.remove(&sender),
+            Err(why) if self.refused.insert(sender.clone(), why) != Some(why) => {
                 warn!("vpls {vpls} does not join the tree of {pe}: {why}");
             }
-            Some(_) => {}
-            None => _ = self.refused.remove(&sender),
+            Err(_) => {}
         }
-    }
-
-    pub fn use_room(&mut self, cx: &mut Context) {
-        while self.joins.len() < MAX_JOINS
-            && let Some((_, Offer { tunnel, .. })) = self.waiting.first_key_value()
-        {
-            let tunnel = tunnel.clone();
-            let on_it = self.waiting.iter().filter(|(_, offer)| offer.tunnel == tunnel);
-            for (sender, offer) in Vec::from_iter(on_it.map(|(a, b)| (a.clone(), b.clone()))) {
-                self.waiting.remove(&sender);
-                self.refused.remove(&sender);
-                self.take(cx, sender, offer);
-            }
+        let wanted = offer.ok().flatten();
+        if self.taken.get(&sender) == wanted.as_ref() {
+            return;
         }
-    }
-
-    fn has_room_for(&self, offer: &Offer) -> bool {
-        self.joins.len() < MAX_JOINS || self.joins.contains_key(&offer.tunnel)
-    }
-
-    fn take(&mut self, cx: &mut Context, sender: Sender, offer: Offer) {
-        *self.joins.entry(offer.tunnel.clone()).or_default() += 1;
-        cx.tunnels.join(&offer.tunnel);
-        // It takes no id, so it cannot find the model full.
-        _ = cx.model.insert(receive(cx, &sender, &offer));
-        self.taken.insert(sender, offer);
-    }
-
-    fn release(&mut self, cx: &mut Context, sender: &Sender) {
-        let Some(offer) = self.taken.remove(sender) else { return };
-        cx.model.remove(&receive(cx, sender, &offer).key());
-        cx.tunnels.leave(&offer.tunnel);
-        match self.joins.get_mut(&offer.tunnel) {
-            Some(count @ 2..) => *count -= 1,
-            _ => _ = self.joins.remove(&offer.tunnel),
+        wanted.as_ref().inspect(|new| cx.tunnels.join(&new.tunnel));
+        if let Some(old) = self.taken.remove(&sender) {
+            cx.model.remove(&receive(cx, &sender, &old).key());
+            cx.tunnels.leave(&old.tunnel);
+        }
+        if let Some(new) = wanted {
+            // It takes no id, so it cannot find the model full.
+            _ = cx.model.insert(receive(cx, &sender, &new));
+            self.taken.insert(sender, new);
         }
     }
 }

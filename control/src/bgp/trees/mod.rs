@@ -106,7 +106,6 @@ impl Application for Trees {
         while let Some(name) = self.stale.pop_first() {
             self.update(cx, rib, &name);
         }
-        self.leaf.use_room(cx);
         self.root.advance(cx);
     }
 
