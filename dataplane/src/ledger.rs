@@ -14,7 +14,9 @@ use crate::stats::{Counter, LearningStats, MeterId, PortStats, Stats};
 #[derive(Default)]
 pub struct Ledger {
     pub workers: Vec<Arc<Stats>>,
-    meters: HashMap<Meter, (MeterId, Traffic)>,
+    meters: HashMap<Meter, MeterId>,
+    /// By meter id.
+    zeros: Vec<Traffic>,
     ports: HashMap<PortId, PortCounters>,
     vsis: HashMap<VsiId, LearningCounters>,
     issued: u32,
@@ -43,14 +45,16 @@ impl Ledger {
             Command::Flush(_) | Command::Forget(..) => return MeterId::default(),
         };
         if !exists {
-            self.retired.extend(self.meters.remove(&meter).map(|(id, _)| id));
+            self.retired.extend(self.meters.remove(&meter));
             return MeterId::default();
         }
-        if let Some((id, _)) = self.meters.get(&meter) {
+        if let Some(id) = self.meters.get(&meter) {
             return *id;
         }
         let Some(id) = self.free.pop().or_else(|| self.issue()) else { return MeterId::default() };
-        self.meters.insert(meter, (id, traffic(&self.workers, id)));
+        self.meters.insert(meter, id);
+        self.zeros.resize(self.issued as usize + 1, Traffic::default());
+        self.zeros[id.0 as usize] = traffic(&self.workers, id);
         id
     }
 
@@ -66,15 +70,15 @@ impl Ledger {
 
     pub fn clear(&mut self) {
         let workers = &self.workers;
-        self.meters.values_mut().for_each(|(id, zero)| *zero = traffic(workers, *id));
+        self.meters.values().for_each(|id| self.zeros[id.0 as usize] = traffic(workers, *id));
         self.ports.iter_mut().for_each(|(id, zero)| *zero = port(workers, *id));
         self.vsis.iter_mut().for_each(|(id, zero)| *zero = learning(workers, *id));
     }
 
     pub fn read(&self, macs: &MacTable) -> Counters {
         let mut counters = Counters::default();
-        let since = |(meter, (id, zero)): (&Meter, &(MeterId, Traffic))| {
-            (*meter, traffic(&self.workers, *id) - *zero)
+        let since = |(meter, id): (&Meter, &MeterId)| {
+            (*meter, traffic(&self.workers, *id) - self.zeros[id.0 as usize])
         };
         counters.meters = self.meters.iter().map(since).collect();
         for (id, zero) in &self.ports {

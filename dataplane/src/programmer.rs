@@ -9,7 +9,8 @@ use std::time::Duration;
 use std::{io, mem, thread};
 
 use crossbeam_channel::Sender;
-use softpe_channel::{Command, Counters, Event, Id, LearnedMac, MacFilter};
+use softpe_channel::{Command, Counters, Event, Id, LearnedMac, MacFilter, VsiId};
+use softpe_wire::Mac;
 
 use crate::engine::Engine;
 use crate::ledger::Ledger;
@@ -19,7 +20,9 @@ use crate::stats::Stats;
 use crate::tables::Tables;
 
 /// Buckets swept between two looks at the request queue.
-const SWEEP_STEP: usize = 4096;
+const SWEEP_STEP: usize = 1024;
+/// Lost addresses are reported at the end of a sweep, or once there are this many.
+const LOST_BATCH: usize = 4096;
 
 pub struct Programmer {
     shared: Arc<Shared>,
@@ -29,6 +32,7 @@ pub struct Programmer {
     /// The next bucket to sweep, and how many are still to do.
     cursor: usize,
     unswept: usize,
+    lost: Vec<(VsiId, Mac)>,
     last_sweep: Duration,
     /// A quarter of the shortest ageing time, within bounds.
     sweep_period: Duration,
@@ -44,6 +48,7 @@ impl Programmer {
             ledger: Ledger::default(),
             cursor: 0,
             unswept: 0,
+            lost: Vec::new(),
             last_sweep: Duration::ZERO,
             sweep_period: Duration::MAX,
         })
@@ -108,13 +113,16 @@ impl Programmer {
         let step = self.cursor..macs.buckets().min(self.cursor + SWEEP_STEP);
         self.cursor = step.end % macs.buckets();
         self.unswept = self.unswept.saturating_sub(step.len());
-        let mut lost = Vec::new();
+        let lost = &mut self.lost;
         let note = |record: Record| {
             lost.extend(is_cut_off(tables, record).then(|| (record.key.vsi(), record.key.mac())));
         };
         macs.sweep(step, second(now), |record| !is_alive(tables, record), note);
-        if !lost.is_empty() {
-            _ = self.shared.events.try_send(Event::MacsLost(lost));
+        if macs.is_empty() {
+            self.unswept = 0;
+        }
+        if lost.len() >= LOST_BATCH || (self.unswept == 0 && !lost.is_empty()) {
+            _ = self.shared.events.try_send(Event::MacsLost(mem::take(lost)));
         }
         self.unswept != 0
     }

@@ -11,6 +11,8 @@ use crate::keeper::Keeper;
 use crate::tables::Tables;
 
 const TICK: Duration = Duration::from_millis(250);
+/// Between the steps of a sweep, so that it does not keep a core from the control plane.
+const SWEEP_PAUSE: Duration = Duration::from_micros(100);
 
 pub struct Supervisor {
     pub programmer: Programmer,
@@ -44,7 +46,7 @@ impl Supervisor {
                         }
                     }
                 }
-                default(if sweeping { Duration::ZERO } else { wait }) => {}
+                default(if sweeping { SWEEP_PAUSE } else { wait }) => {}
             }
         }
         drop(self.crew);

@@ -263,6 +263,10 @@ fn we_obey_frrs_mac_withdraw_and_it_puts_up_with_ours() -> Result<()> {
         let frr = trial.start_frr_with("exit\n member interface ac0")?;
         let label = trial.wait_pseudowire(&frr, NOT_FORWARDING, true)?["remoteLabel"].as_u64();
 
+        // Addresses are learned only while it is up, and FRR says so when it tries again, after 30 s.
+        let wait_up = || ours.wait_row("pw", json!({ "state": "up" }));
+        wait_up().or_else(|_| wait_up())?;
+
         // FRR withdraws the address of its own interface.
         let (circuit, core) =
             (theirs.node.interface("ac0")?, theirs.node.interface("ours")?.tap()?);

@@ -93,7 +93,7 @@ impl Service<'_> {
         }
         let (edge, broadcast, unknown_unicast) = (flood.edge, flood.broadcast, flood.unknown);
         let vsi = Vsi { policy: self.vpls.policy, edge, broadcast, unknown_unicast };
-        out.entries.push(Command::Vsi(self.id, Some(vsi)));
+        out.entries.push(Command::Vsi(self.id, Some(vsi.into())));
         out.facts.extend(self.small_mtus());
         out
     }

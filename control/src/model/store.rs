@@ -18,7 +18,8 @@ enum Source {
 }
 
 pub(super) struct Store {
-    bindings: BTreeMap<Key, (Binding, Source)>,
+    /// Boxed, because the nodes of the map are half empty.
+    bindings: BTreeMap<Key, (Box<Binding>, Source)>,
     pub graph: Graph,
     pub port_ids: Ids<Name, PortId>,
     pub vsi_ids: Ids<Name, VsiId>,
@@ -90,7 +91,7 @@ impl Store {
 
     fn put(&mut self, key: Key, binding: Binding, source: Source) {
         match self.bindings.get_mut(&key) {
-            Some(old) if old.0 == binding => return old.1 = source,
+            Some(old) if *old.0 == binding => return old.1 = source,
             Some(_) => self.take(&key),
             None => {}
         }
@@ -98,7 +99,7 @@ impl Store {
         self.vsi_ids.hold(binding.vsi_key());
         self.member_ids.hold(binding.member_key());
         self.graph.add(&binding);
-        self.bindings.insert(key, (binding, source));
+        self.bindings.insert(key, (Box::new(binding), source));
     }
 
     fn take(&mut self, key: &Key) {
@@ -118,12 +119,12 @@ impl Store {
     }
 
     pub fn get(&self, key: &Key) -> Option<&Binding> {
-        self.bindings.get(key).map(|(binding, _)| binding)
+        self.bindings.get(key).map(|(binding, _)| &**binding)
     }
 
     /// In the order of their keys.
     pub fn all(&self) -> impl Iterator<Item = &Binding> {
-        self.bindings.values().map(|(binding, _)| binding)
+        self.bindings.values().map(|(binding, _)| &**binding)
     }
 
     pub fn ports(&self) -> impl Iterator<Item = (&Name, PortKind)> {
@@ -136,7 +137,7 @@ impl Store {
     /// The bindings of a service, from `first` on.
     pub fn parts<'a>(&'a self, vpls: &'a Name, first: Part) -> impl Iterator<Item = &'a Binding> {
         self.bindings.range(Key::Service(vpls.clone(), first)..).map_while(move |(key, entry)| {
-            matches!(key, Key::Service(name, _) if name == vpls).then_some(&entry.0)
+            matches!(key, Key::Service(name, _) if name == vpls).then_some(&*entry.0)
         })
     }
 

@@ -12,7 +12,8 @@ use crate::{MemberId, PortId, VsiId};
 #[derive(Debug, Clone, PartialEq)]
 pub enum Command {
     Port(PortId, Option<PortRole>),
-    Vsi(VsiId, Option<Vsi>),
+    /// Boxed, because it would make every command half as large again.
+    Vsi(VsiId, Option<Box<Vsi>>),
     /// A member that is removed, or loses its way out, forgets its addresses.
     Member(MemberId, Option<Member>),
     Circuit(CircuitKey, Option<Entry>),

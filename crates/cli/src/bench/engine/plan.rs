@@ -161,6 +161,6 @@ impl Plan {
         let l2_control = L2Control::Tunnel;
         let policy = Policy { mtu: 1500, mac_limit: 1 << 20, mac_age: MAC_AGE, l2_control };
         let entry = Vsi { policy, edge, broadcast: mesh.clone(), unknown_unicast: mesh };
-        self.commands.push(Command::Vsi(id(vsi), Some(entry)));
+        self.commands.push(Command::Vsi(id(vsi), Some(entry.into())));
     }
 }
