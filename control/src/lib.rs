@@ -15,3 +15,6 @@ mod seats;
 mod socket;
 
 pub use socket::protocol;
+
+/// A list that nearly always has one item, and then takes no allocation.
+type Few<T> = smallvec::SmallVec<[T; 1]>;

@@ -11,6 +11,7 @@ use hashbrown::{HashMap, HashSet};
 use softpe_wire::bgp::{Attributes, Membership, Nlri, NlriKey, RouteTarget};
 
 use super::path::{self, Path, Source};
+use crate::Few;
 
 /// A route with more targets than this is indexed once, under `None`, to bound what it costs.
 const MAX_INDEXED_TARGETS: usize = 16;
@@ -20,7 +21,7 @@ pub(super) struct Rib {
     /// Our identifier and AS. It is set before any application originates or imports.
     identity: Option<(Ipv4Addr, u32)>,
     /// The best path comes first.
-    routes: BTreeMap<NlriKey, Vec<Arc<Path>>>,
+    routes: BTreeMap<NlriKey, Few<Arc<Path>>>,
     by_target: HashMap<Option<RouteTarget>, BTreeSet<NlriKey>>,
     attributes: HashSet<Arc<Attributes>>,
     /// How many sets of attributes were in use at the last sweep.
@@ -67,7 +68,7 @@ impl Rib {
 
     /// Every path of a key, the best first.
     pub fn paths(&self, key: &NlriKey) -> &[Arc<Path>] {
-        self.routes.get(key).map_or(&[], Vec::as_slice)
+        self.routes.get(key).map_or(&[], Few::as_slice)
     }
 
     /// Those of a key's paths that came from peers with one of these targets. Another path of the
@@ -171,7 +172,7 @@ impl Rib {
 
     /// Says whether the source had a path of that key.
     fn replace(&mut self, key: &NlriKey, source: Source, new: Option<Path>) -> bool {
-        let paths = self.routes.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1));
+        let paths = self.routes.entry(key.clone()).or_default();
         let were_under = indexes(paths);
         let old = paths.iter().position(|path| path.source == source).map(|at| paths.remove(at));
         let touched = old.as_deref().into_iter().chain(&new);

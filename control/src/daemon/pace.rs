@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 /// While input keeps coming, it gets this many times as long as the last commit took.
 const INPUT_SHARE: u32 = 4;
 /// It also bounds the size of a commit, which is in memory beside the tables.
-const MAX_DELAY: Duration = Duration::from_millis(250);
+const MAX_DELAY: Duration = Duration::from_millis(500);
 /// So long a silence ends a burst.
 pub(super) const LULL: Duration = Duration::from_millis(2);
 
@@ -18,7 +18,9 @@ pub(super) struct Pace {
 
 impl Pace {
     pub fn note_commit(&mut self, began: Instant, ended: Instant) {
-        self.rest_until = Some(ended + MAX_DELAY.min((ended - began) * INPUT_SHARE));
+        let took = ended - began;
+        // Waiting to see whether there is a burst would take longer than so short a commit.
+        self.rest_until = (took > LULL).then(|| ended + MAX_DELAY.min(took * INPUT_SHARE));
     }
 
     pub fn note_lull(&mut self) {

@@ -10,6 +10,7 @@ use super::Commit;
 use super::graph::Unit;
 use super::notice::{Fact, Notice, Subject};
 use super::usable::Down;
+use crate::Few;
 
 /// What a unit comes to.
 #[derive(Default)]
@@ -83,7 +84,7 @@ enum Holder {
 #[derive(Default)]
 pub(super) struct Tables {
     units: HashMap<Unit, Yield>,
-    claims: BTreeMap<Ingress, Vec<Unit>>,
+    claims: BTreeMap<Ingress, Few<Unit>>,
 }
 
 /// The changes of one commit.
@@ -114,7 +115,6 @@ impl Tables {
                     delta.before.entry(ingress).or_insert_with(|| self.holder(ingress));
                     let claims = self.claims.entry(ingress).or_default();
                     claims.retain(|claimant| *claimant != unit);
-                    claims.reserve_exact(new.len());
                     claims.extend(new.iter().map(|_| unit.clone()));
                     if claims.is_empty() {
                         self.claims.remove(&ingress);
@@ -176,7 +176,7 @@ impl Tables {
     }
 
     fn holder(&self, ingress: Ingress) -> Holder {
-        match self.claims.get(&ingress).map(Vec::as_slice) {
+        match self.claims.get(&ingress).map(Few::as_slice) {
             None => Holder::Nobody,
             Some([unit]) => {
                 let entry = at(&self.units[unit].entries, Slot::Ingress(ingress))[0].clone();

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZeroU32;
 
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 use softpe_wire::{Label, Mac, Tpid, VlanId};
 
@@ -115,8 +116,13 @@ pub enum Tag {
 pub enum Output {
     /// The customer's frame as it is.
     Ethernet { port: PortId, mtu: u16 },
-    /// The frame under `labels`, outermost first. There are one to [`Output::MAX_LABELS`].
-    Mpls { hop: NextHop, labels: Vec<Label>, flow_label: bool, control_word: bool },
+    /// The frame under `labels`, outermost first. There is at least one.
+    Mpls {
+        hop: NextHop,
+        labels: ArrayVec<Label, { Self::MAX_LABELS }>,
+        flow_label: bool,
+        control_word: bool,
+    },
 }
 
 impl Output {

@@ -29,7 +29,7 @@ impl Default for Exit {
 impl Exit {
     pub const MAX_HEADER: usize = 48;
 
-    /// `None` if the output has no labels or too many.
+    /// `None` if the output has no labels.
     pub fn new(output: &Output) -> Option<Self> {
         let (hop, labels, flow_label, control_word) = match output {
             Output::Ethernet { port, mtu } => return Some(Self::with_header(*port, *mtu, &[])),
@@ -37,7 +37,7 @@ impl Exit {
                 (hop, labels, *flow_label, *control_word)
             }
         };
-        if !(1..=Output::MAX_LABELS).contains(&labels.len()) {
+        if labels.is_empty() {
             return None;
         }
         let mut header = link_header(hop);

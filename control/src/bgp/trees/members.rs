@@ -8,6 +8,7 @@ use softpe_channel::ETreeVlans;
 use softpe_wire::bgp::{Attributes, NlriKey, Tunnel};
 
 use super::leaf::{Offer, Refusal};
+use crate::Few;
 use crate::bgp::path;
 use crate::bgp::rib::Rib;
 use crate::config::BgpFloods;
@@ -16,7 +17,7 @@ use crate::node::tunnels::TunnelId;
 #[derive(Default)]
 pub(super) struct Members {
     /// The next hops of each imported key. They stand for its originators, whom it does not name.
-    routes: BTreeMap<NlriKey, Vec<Ipv4Addr>>,
+    routes: BTreeMap<NlriKey, Few<Ipv4Addr>>,
     members: BTreeMap<Ipv4Addr, Member>,
     stale: BTreeSet<Ipv4Addr>,
     /// Those that our tree stands in for, sorted.
@@ -27,7 +28,7 @@ pub(super) struct Members {
 #[derive(Default)]
 struct Member {
     /// Sorted.
-    keys: Vec<NlriKey>,
+    keys: Few<NlriKey>,
     has_tree: bool,
 }
 
@@ -71,14 +72,11 @@ impl Members {
             IpAddr::V4(pe) => Some(pe),
             IpAddr::V6(_) => None,
         });
-        let pes = Vec::from_iter(hops);
+        let pes = Few::from_iter(hops);
         for pe in self.routes.remove(key).iter().flatten().chain(&pes) {
             let keys = &mut self.members.entry(*pe).or_default().keys;
             match (keys.binary_search(key), pes.contains(pe)) {
-                (Err(at), true) => {
-                    keys.reserve_exact(1);
-                    keys.insert(at, key.clone());
-                }
+                (Err(at), true) => keys.insert(at, key.clone()),
                 (Ok(at), false) => _ = keys.remove(at),
                 _ => {}
             }

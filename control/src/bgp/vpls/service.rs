@@ -14,6 +14,7 @@ use super::blocks::Blocks;
 use super::homing::{self, Rivals, Role};
 use super::pseudowire::{self, Offer, hold};
 use super::sending::{Sending, Use};
+use crate::Few;
 use crate::bgp::path::{self, Path, Source};
 use crate::bgp::rib::Rib;
 use crate::config::BgpVpls;
@@ -28,7 +29,7 @@ pub(super) struct Service {
     pub pmsi: Option<Pmsi>,
     sites: BTreeMap<VeId, Site>,
     /// Each remote PE with each site that it announces.
-    claims: BTreeMap<Ipv4Addr, Vec<VeId>>,
+    claims: BTreeMap<Ipv4Addr, Few<VeId>>,
     stale: BTreeSet<VeId>,
     /// It outlasts a site's routes, as the site's memory of ours may.
     sending: BTreeMap<VeId, Sending>,
@@ -42,9 +43,9 @@ pub(super) struct Service {
 #[derive(Default)]
 struct Site {
     /// Of its imported routes, sorted.
-    keys: Vec<NlriKey>,
+    keys: Few<NlriKey>,
     /// The remote PEs that announce it, sorted.
-    pes: Vec<Ipv4Addr>,
+    pes: Few<Ipv4Addr>,
     /// The one that path selection picks (RFC 4761 section 3.5). It may be this router.
     chosen: Option<Ipv4Addr>,
     /// That PE gives a preference, so it is no mistake if there are others.
@@ -302,12 +303,9 @@ fn pe(path: &Path) -> Option<Ipv4Addr> {
 }
 
 /// Puts an item into a sorted list, or takes it out. Most have one, for which a tree is too large.
-fn set<T: Ord>(sorted: &mut Vec<T>, item: T, is_in: bool) {
+fn set<T: Ord>(sorted: &mut Few<T>, item: T, is_in: bool) {
     match (sorted.binary_search(&item), is_in) {
-        (Err(at), true) => {
-            sorted.reserve_exact(usize::from(sorted.is_empty()));
-            sorted.insert(at, item);
-        }
+        (Err(at), true) => sorted.insert(at, item),
         (Ok(at), false) => _ = sorted.remove(at),
         _ => {}
     }
