@@ -49,6 +49,7 @@ pub fn check(args: &CheckArgs, json: bool) -> Result<ExitCode> {
 }
 
 pub fn run(args: &RunArgs, socket: Option<&Path>) -> Result<ExitCode> {
+    softpe_ports::return_large_blocks();
     let logger = Logger::start(&args.logs)?;
     match serve(&args.check, socket) {
         Ok(()) => return Ok(ExitCode::SUCCESS),

@@ -20,7 +20,7 @@ mod tcp_md5;
 mod xsk;
 
 pub use endpoint::Endpoint;
-pub use memory::{Pages, prefetch, prefetch_at};
+pub use memory::{Pages, prefetch, prefetch_at, return_large_blocks};
 pub use open::{OpenError, Opener, Port};
 pub use pool::{Frame, Pool};
 pub use probe::probe;

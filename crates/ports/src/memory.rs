@@ -83,6 +83,16 @@ impl<T> Drop for Pages<T> {
     }
 }
 
+/// Has the allocator give large blocks back to the kernel. Left alone, glibc takes ever larger ones
+/// from its heap, which then stays as big as the largest burst of changes has made it.
+pub fn return_large_blocks() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}
+
 /// Asks for the cache line of `item`, without waiting for it.
 #[inline(always)]
 pub fn prefetch<T>(item: &T) {
