@@ -126,11 +126,16 @@ fn a_static_tree_is_read_with_the_vlans_that_the_pseudowire_has_learned() {
     net.settle();
     assert_eq!(net.broadcast("leaf1").crossings[0].labels(), [label(3001)]);
     assert_is_e_tree(&mut net);
-    // Without the pseudowire, nothing says which VLAN is the leaves'.
+    // Without the pseudowire, nothing says which VLAN is the leaves'. The root sends for as long as
+    // its dataplane has not heard.
+    net.stall_dataplane("pe1", true);
     net.reload("pe2", &leaf.replace(ID, "pw-id = 8"));
-    net.settle();
-    let trace = net.broadcast("leaf1");
-    assert_eq!((trace.crossings.len(), trace.receivers()), (1, vec!["root1"]));
+    for crossings in [1, 0] {
+        net.run(Duration::from_secs(1));
+        let trace = net.broadcast("leaf1");
+        assert_eq!((trace.crossings.len(), trace.receivers()), (crossings, vec!["root1"]));
+        net.stall_dataplane("pe1", false);
+    }
 }
 
 #[test]
