@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 
 /// While input keeps coming, it gets this many times as long as the last commit took.
 const INPUT_SHARE: u32 = 4;
-/// It also bounds the size of a commit, which is in memory beside the tables.
-const MAX_DELAY: Duration = Duration::from_millis(500);
+const MAX_DELAY: Duration = Duration::from_secs(2);
 /// So long a silence ends a burst.
 pub(super) const LULL: Duration = Duration::from_millis(2);
 
