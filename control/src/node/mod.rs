@@ -6,6 +6,7 @@
 
 mod commits;
 pub mod host;
+pub mod interest;
 mod labels;
 mod speaker;
 mod timers;
@@ -84,6 +85,7 @@ impl Node {
             model: Model::new(),
             labels: LabelPool::new(bookmark),
             tunnels: tunnels::Tunnels::default(),
+            interest: interest::Interest::default(),
             discovered: BTreeMap::new(),
             host: Host::default(),
             commits: Commits::default(),
@@ -254,14 +256,17 @@ impl Node {
         if self.cx.labels.take_relief(now) {
             self.tell_speakers(now, Some(HostChange::LabelsFree));
         }
-        // What one speaker does to a tunnel gives others more to do.
+        // What one speaker does to a tunnel or to the interest gives others more to do.
         loop {
             let tunnels = self.cx.tunnels.take_changes();
+            let interest = self.cx.interest.take_changes();
             for speaker in self.speakers.all() {
                 tunnels.iter().for_each(|id| speaker.handle_tunnel(id));
+                interest.iter().for_each(|(vpls, stream)| speaker.handle_interest(vpls, *stream));
                 speaker.advance(&mut self.cx);
             }
-            if !self.cx.tunnels.has_changes() && self.cx.discovered.is_empty() {
+            let Context { tunnels, interest, discovered, .. } = &self.cx;
+            if !tunnels.has_changes() && !interest.has_changes() && discovered.is_empty() {
                 break;
             }
         }

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
+use softpe_channel::Stream;
 use softpe_wire::Mac;
 
 use super::commits::Commits;
 use super::host::{Host, HostChange};
+use super::interest::Interest;
 use super::labels::LabelPool;
 use super::transport::{Event, Outbox};
 use super::tunnels::{TunnelId, Tunnels};
@@ -24,6 +26,7 @@ pub(crate) struct Context {
     /// Upstream-assigned labels come from it too, so that no two protocols give the same.
     pub labels: LabelPool,
     pub tunnels: Tunnels,
+    pub interest: Interest,
     /// What BGP has found or lost, until LDP takes it to signal (RFC 6074).
     pub discovered: BTreeMap<(Ipv4Addr, PwId), Option<LdpPseudowire>>,
     pub host: Host,
@@ -53,6 +56,10 @@ pub(crate) trait Speaker {
 
     /// What is wanted of a tunnel has changed, or whether its leaf end is attached.
     fn handle_tunnel(&mut self, _: &TunnelId) {}
+
+    /// A service's receivers have gained or lost this state, or with [`Stream::ALL`] the wish for
+    /// everything.
+    fn handle_interest(&mut self, _vpls: &Name, _: Stream) {}
 
     fn handle_service(&mut self, _: &mut Context, _vpls: &Name, _: ServiceChange) {}
 
