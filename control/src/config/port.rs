@@ -54,8 +54,12 @@ impl Reader<'_> {
     pub fn core(&mut self, mut table: Table<'_>) -> Option<()> {
         let interface = table.required("interface", value::INTERFACE);
         let vlan = table.value("vlan", value::VLAN);
+        let reservable = table.optional("reservable-bandwidth", value::BANDWIDTH);
         table.finish(&[]);
         let interface = interface?;
+        if let Some(bandwidth) = reservable {
+            self.reservable_bandwidth(&interface.value, bandwidth);
+        }
         if let Some(first) = self.add_port(&interface, PortKind::Core { vlan }) {
             let cause = format!("interface `{}` has two [[core]] entries", interface.value);
             let cure = "remove one: a core interface has one VLAN, or none";

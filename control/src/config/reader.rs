@@ -65,7 +65,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
     file.tables("vpls").into_iter().for_each(|table| _ = reader.vpls(table));
     file.tables("port").into_iter().for_each(|table| _ = reader.port(table));
     let dataplane = reader.dataplane(file.table("dataplane"));
-    file.finish(&["rsvp"])?;
+    file.finish(&[])?;
 
     let Reader { mut bindings, mut places, ports, signalling, .. } = reader;
     let ports = ports.into_list();

@@ -11,7 +11,7 @@ use super::bgp::Bgp;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
-use super::{LdpPseudowire, P2mpPseudowire, SignalledTree, value};
+use super::{LdpPseudowire, P2mpPseudowire, Rsvp, SignalledTree, value};
 use crate::model::Change;
 use crate::model::binding::Name;
 use crate::node::transport::Password;
@@ -24,6 +24,7 @@ const LABEL_DRAIN: Duration = Duration::from_secs(30);
 pub struct Signalling {
     pub label_range: LabelRange,
     pub ldp: Option<Ldp>,
+    pub rsvp: Option<Rsvp>,
     pub bgp: Option<Bgp>,
     pub trees: BTreeMap<Name, SignalledTree>,
     /// By service and peer.
@@ -80,7 +81,7 @@ impl Ldp {
 
 impl Signalling {
     pub fn is_on(&self) -> bool {
-        self.ldp.is_some() || self.bgp.is_some()
+        self.ldp.is_some() || self.rsvp.is_some() || self.bgp.is_some()
     }
 
     /// A peer that is cut off uses a label until its session times out.
@@ -104,6 +105,7 @@ impl Signalling {
             Change::between(&"label-range", Some(&self.label_range), Some(&new.label_range));
         let ldp = Change::between(&"ldp", self.ldp.as_ref(), new.ldp.as_ref());
         let ldp = ldp.filter(|_| self.ldp_alone() != new.ldp_alone());
+        let rsvp = Change::between(&"rsvp", self.rsvp.as_ref(), new.rsvp.as_ref());
         let gone = self.trees.keys().filter(|name| !new.trees.contains_key(*name));
         let trees = gone.chain(new.trees.keys()).map(|name| {
             Change::between(&format_args!("tree {name}"), self.trees.get(name), new.trees.get(name))
@@ -120,8 +122,12 @@ impl Signalling {
             let subject = format_args!("ldp pw {peer} in {vpls}");
             Change::between(&subject, old_pws.get(key), new_pws.get(key))
         });
-        let changes =
-            [range, ldp].into_iter().chain(peers).chain(trees).chain(pseudowires).chain(sends);
+        let changes = [range, ldp, rsvp]
+            .into_iter()
+            .chain(peers)
+            .chain(trees)
+            .chain(pseudowires)
+            .chain(sends);
         changes.flatten().chain(Bgp::difference(self.bgp.as_ref(), new.bgp.as_ref())).collect()
     }
 
@@ -135,6 +141,7 @@ impl Reader<'_> {
         let range = file.list("label-range", value::LABEL);
         self.signalling.label_range = range.and_then(|at| self.label_range(at)).unwrap_or_default();
         self.signalling.ldp = file.table("ldp").map(|table| self.ldp(table));
+        self.signalling.rsvp = file.table("rsvp").map(|table| self.rsvp(table));
         self.signalling.bgp = file.table("bgp").and_then(|table| self.bgp(table));
     }
 

@@ -67,7 +67,8 @@ impl Reader<'_> {
 
     /// Warns, once for each peer, that its pseudowires will stay down.
     pub fn expect_lsp(&mut self, At { value: peer, span }: At<Ipv4Addr>) {
-        let is_reached = self.signalling.ldp.is_some() || self.transport.lsps.get(&peer).is_some();
+        let is_signalled = self.signalling.ldp.is_some() || self.signalling.rsvp.is_some();
+        let is_reached = is_signalled || self.transport.lsps.get(&peer).is_some();
         if !is_reached && self.transport.warned.insert(peer) {
             let cause = format!("no LSP leads to {peer}, so pseudowires to it stay down");
             self.report.warn(span, cause, format!("add an [[lsp]] section with `to = \"{peer}\"`"));
@@ -125,9 +126,8 @@ impl Reader<'_> {
             self.report.conflict(first.span, span, cause, "rename one");
             return None;
         }
-        if name.starts_with(TunnelId::MLDP_PREFIX) {
-            let cause =
-                format!("names that begin `{}` are for others' trees", TunnelId::MLDP_PREFIX);
+        if let Some(prefix) = TunnelId::PREFIXES.iter().find(|it| name.starts_with(**it)) {
+            let cause = format!("names that begin `{prefix}` are for others' trees");
             self.report.error(span, cause, "rename it");
         }
         if SignalledTree::family(name) != &**name {

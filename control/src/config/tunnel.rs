@@ -4,7 +4,6 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use serde::Serialize;
-use softpe_wire::ldp::{Opaque, P2mpFec};
 
 use super::diagnostics::Span;
 use super::reader::Reader;
@@ -12,12 +11,15 @@ use super::report::At;
 use super::service::Service;
 use super::table::Table;
 use super::transport::Course;
-use super::value;
+use super::{Engineering, value};
 use crate::model::binding::{Name, Signal};
 use crate::node::tunnels::{Root, TunnelId};
 
-const SIGNAL: &[(&str, Signal)] =
-    &[("mldp", Signal::Mldp), ("ingress-replication", Signal::IngressReplication)];
+const SIGNAL: &[(&str, Signal)] = &[
+    ("mldp", Signal::Mldp),
+    ("rsvp-te", Signal::RsvpTe),
+    ("ingress-replication", Signal::IngressReplication),
+];
 
 /// A tree that starts here, and that a protocol builds.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -29,6 +31,8 @@ pub struct SignalledTree {
     pub switchover_delay: u16,
     #[serde(flatten)]
     pub grouping: Option<Grouping>,
+    #[serde(flatten)]
+    pub engineering: Engineering,
 }
 
 /// Automatic aggregation.
@@ -51,15 +55,8 @@ pub struct P2mpPseudowire {
 impl SignalledTree {
     /// `None` if there is no tunnel to build.
     pub(crate) fn root(&self, name: &Name, router_id: Ipv4Addr) -> Option<Root> {
-        let id = match self.signal {
-            // P2MP pseudowires must have this type (RFC 8338 section 3.2.1).
-            Signal::Mldp => TunnelId::Mldp(P2mpFec {
-                root: router_id.into(),
-                opaque: Opaque::L2vpnMcast(number(name)),
-            }),
-            Signal::IngressReplication => return None,
-        };
-        Some(Root { id, name: name.clone(), control_word: self.control_word })
+        let id = TunnelId::configured(self.signal, router_id, number(name))?;
+        Some(Root { id, name: name.clone(), tree: name.clone(), control_word: self.control_word })
     }
 
     pub(crate) fn regroup_delay(&self) -> Duration {
@@ -89,18 +86,28 @@ impl Reader<'_> {
         let control_word = table.flag("control-word").is_some();
         let switchover_delay = table.value("switchover-delay", value::DELAY).unwrap_or(1);
         let grouping = self.grouping(&mut table);
+        let engineering = self.engineering(signal.map(|signal| signal.value), &mut table);
         let sound = table.finish(&[]);
         let mldp = signal.filter(|signal| signal.value == Signal::Mldp);
         if let Some(signal) = mldp.filter(|_| self.signalling.ldp.is_none()) {
             self.report.error(signal.span, "an mLDP tree needs LDP", "add an [ldp] section");
+        }
+        let rsvp = signal.filter(|signal| signal.value == Signal::RsvpTe);
+        if let Some(signal) = rsvp.filter(|_| self.signalling.rsvp.is_none()) {
+            self.report.error(signal.span, "an RSVP-TE tree needs RSVP", "add an [rsvp] section");
         }
         let name = self.claim_tree_name(name?, sound.map(|()| Course::Signalled))?;
         if let Some(first) = self.transport.numbers.repeat(number(&name.value), name.span) {
             let cause = "these two names give the same tree identifier";
             self.report.conflict(first, name.span, cause, "rename one");
         }
-        let tree =
-            SignalledTree { signal: signal?.value, control_word, switchover_delay, grouping };
+        let tree = SignalledTree {
+            signal: signal?.value,
+            control_word,
+            switchover_delay,
+            grouping,
+            engineering,
+        };
         self.signalling.trees.insert(name.value, tree);
         Some(())
     }

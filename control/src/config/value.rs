@@ -9,8 +9,8 @@ use softpe_wire::ip::is_link_local_group;
 use softpe_wire::{Label, VlanId};
 use toml::de::DeValue;
 
-use super::VplsId;
 use super::diagnostics::is_unprintable;
+use super::{RouteHop, VplsId};
 use crate::model::binding::{FlowLabels, Name};
 use crate::node::transport::Password;
 
@@ -45,6 +45,8 @@ pub const MAX_MACS: Kind<usize> = number!("a number of addresses", 1024..=16_777
 pub const MAC_LIMIT: Kind<u32> = number!("a number of addresses", 1..=16_777_216);
 pub const MAC_AGE: Kind<u16> = number!("a number of seconds", 1..=43_200);
 pub const HOLD_TIME: Kind<u16> = number!("a number of seconds", 3..=3600);
+pub const REFRESH_TIME: Kind<u16> = number!("a number of seconds", 1..=3600);
+pub const HELLO_INTERVAL: Kind<u16> = number!("a number of seconds", 0..=60);
 pub const MTU: Kind<u16> = number!("a number of bytes", 68..=9216);
 pub const PORT: Kind<u16> = number!("a TCP port", 1..=65_535);
 pub const PREFERENCE: Kind<u16> = number!("a number", 1..=65_535);
@@ -108,6 +110,31 @@ pub const FLOW_LABELS: Kind<FlowLabels> = Kind {
 pub const RATE: Kind<NonZeroU32> = Kind {
     wanted: "frames per second, from 1 to 4294967295, or leave the key out for no limit",
     read: |value| integer(value)?.try_into().ok().and_then(NonZeroU32::new).ok_or(OUT_OF_RANGE),
+};
+
+pub const BANDWIDTH: Kind<u64> = Kind {
+    wanted: "bits per second up to \"100T\", as a number or with k, M, G or T, such as \"2.5G\"",
+    read: |value| {
+        let bits = match value.as_str() {
+            Some(text) => scaled(text).ok_or("is not a bandwidth")?,
+            None => integer(value)? as f64,
+        };
+        (0.0..=1e14).contains(&bits).then_some(bits.round() as u64).ok_or(OUT_OF_RANGE)
+    },
+};
+
+pub const ROUTE_HOP: Kind<RouteHop> = Kind {
+    wanted: "the next router's IPv4 address, or one further on as in \"198.51.100.9 loose\"",
+    read: |value| {
+        let text = string(value)?;
+        let (address, kind) = text.split_once(' ').unwrap_or((text, "strict"));
+        let address: Ipv4Addr = address.parse().map_err(|_| "is not an IPv4 address")?;
+        let is_loose = kind.eq_ignore_ascii_case("loose");
+        if !is_loose && !kind.eq_ignore_ascii_case("strict") {
+            return Err("is neither strict nor loose");
+        }
+        is_unicast(address.into()).then_some(RouteHop { address, is_loose }).ok_or(NOT_UNICAST)
+    },
 };
 
 pub const VLAN: Kind<VlanId> = Kind {
@@ -205,6 +232,12 @@ fn integer(value: &DeValue<'_>) -> Result<i64, Fault> {
         _ => "is not a whole number",
     })?;
     i64::from_str_radix(integer.as_str(), integer.radix()).map_err(|_| OUT_OF_RANGE)
+}
+
+fn scaled(text: &str) -> Option<f64> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let power = ["", "k", "M", "G", "T"].iter().position(|it| it.eq_ignore_ascii_case(unit))?;
+    Some(number.trim_end().parse::<f64>().ok()? * 1000_f64.powi(power as i32))
 }
 
 fn string<'v>(value: &'v DeValue<'_>) -> Result<&'v str, Fault> {

@@ -116,6 +116,7 @@ pub struct Signalled {
 #[serde(rename_all = "kebab-case")]
 pub enum Signal {
     Mldp,
+    RsvpTe,
     IngressReplication,
 }
 

@@ -9,9 +9,10 @@ use std::fmt::{self, Display, Formatter};
 use std::mem;
 use std::net::{IpAddr, Ipv4Addr};
 
+use softpe_wire::bgp;
 use softpe_wire::ldp::{Opaque, P2mpFec};
 
-use crate::model::binding::Name;
+use crate::model::binding::{Name, Signal};
 
 /// Of an mLDP tunnel. A mapping with a longer opaque value is released.
 pub(crate) const MAX_OPAQUE_LEN: usize = 255;
@@ -20,6 +21,16 @@ pub(crate) const MAX_OPAQUE_LEN: usize = 255;
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum TunnelId {
     Mldp(P2mpFec),
+    RsvpTe(P2mpSession),
+}
+
+/// The SESSION of an RSVP-TE tunnel (RFC 4875 section 19.1.1).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct P2mpSession {
+    /// The Extended Tunnel ID.
+    pub root: Ipv4Addr,
+    pub p2mp_id: u32,
+    pub tunnel_id: u16,
 }
 
 /// A tunnel that starts here.
@@ -28,6 +39,8 @@ pub struct Root {
     pub id: TunnelId,
     /// In the model. No other tree may have it.
     pub name: Name,
+    /// The `[[tree]]` that it is made from, whose routes and bandwidth it has.
+    pub tree: Name,
     pub control_word: bool,
 }
 
@@ -44,39 +57,95 @@ struct Tunnel {
     roots: usize,
     joins: usize,
     leaves: BTreeMap<Ipv4Addr, usize>,
+    reached: BTreeSet<Ipv4Addr>,
     is_attached: bool,
 }
 
 impl TunnelId {
-    /// What the name of an mLDP tree begins with, unless its root gives it one.
-    pub const MLDP_PREFIX: &str = "mldp:";
+    /// What the name of a tree begins with, unless its root gives it one.
+    pub const PREFIXES: [&str; 2] = ["mldp:", "rsvp-te:"];
 
-    /// An mLDP tunnel with a generic LSP identifier (RFC 6388 section 2.3.1).
-    pub fn mldp(root: Ipv4Addr, number: u32) -> Self {
-        Self::Mldp(P2mpFec { root: root.into(), opaque: Opaque::GenericLspId(number) })
+    /// A tunnel that its user numbers. It is RSVP-TE's if `signal` says so, and otherwise mLDP's
+    /// with a generic LSP identifier (RFC 6388 section 2.3.1).
+    pub fn new(signal: Signal, root: Ipv4Addr, number: u32) -> Self {
+        match signal {
+            Signal::RsvpTe => Self::RsvpTe(P2mpSession { root, p2mp_id: number, tunnel_id: 1 }),
+            _ => Self::Mldp(P2mpFec { root: root.into(), opaque: Opaque::GenericLspId(number) }),
+        }
+    }
+
+    /// A `[[tree]]`'s own, which is none that [`TunnelId::new`] gives.
+    pub(crate) fn configured(signal: Signal, root: Ipv4Addr, number: u32) -> Option<Self> {
+        Some(match signal {
+            // P2MP pseudowires must have this type (RFC 8338 section 3.2.1).
+            Signal::Mldp => {
+                Self::Mldp(P2mpFec { root: root.into(), opaque: Opaque::L2vpnMcast(number) })
+            }
+            Signal::RsvpTe => Self::RsvpTe(P2mpSession { root, p2mp_id: number, tunnel_id: 2 }),
+            Signal::IngressReplication => return None,
+        })
+    }
+
+    /// `None` if no builder here makes such a tunnel.
+    pub fn from_pmsi(tunnel: &bgp::Tunnel) -> Option<Self> {
+        match *tunnel {
+            bgp::Tunnel::Mldp(ref fec) => Some(Self::Mldp(fec.clone())),
+            bgp::Tunnel::RsvpTe { p2mp_id, tunnel_id, extended_tunnel_id: IpAddr::V4(root) } => {
+                Some(Self::RsvpTe(P2mpSession { root, p2mp_id, tunnel_id }))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn pmsi(&self) -> bgp::Tunnel {
+        match *self {
+            Self::Mldp(ref fec) => bgp::Tunnel::Mldp(fec.clone()),
+            Self::RsvpTe(P2mpSession { root, p2mp_id, tunnel_id }) => {
+                bgp::Tunnel::RsvpTe { p2mp_id, tunnel_id, extended_tunnel_id: root.into() }
+            }
+        }
+    }
+
+    pub fn signal(&self) -> Signal {
+        match self {
+            Self::Mldp(_) => Signal::Mldp,
+            Self::RsvpTe(_) => Signal::RsvpTe,
+        }
     }
 
     /// Whether its identifier is short enough to be signalled.
     pub fn is_joinable(&self) -> bool {
-        let Self::Mldp(fec) = self;
-        fec.opaque.to_bytes().len() <= MAX_OPAQUE_LEN
+        match self {
+            Self::Mldp(fec) => fec.opaque.to_bytes().len() <= MAX_OPAQUE_LEN,
+            Self::RsvpTe(_) => true,
+        }
     }
 
     /// Whose label space its inner labels are in. `None` if that is no IPv4 address.
     pub fn root(&self) -> Option<Ipv4Addr> {
-        let Self::Mldp(fec) = self;
-        if let IpAddr::V4(root) = fec.root { Some(root) } else { None }
+        match self {
+            Self::Mldp(P2mpFec { root: IpAddr::V4(root), .. })
+            | Self::RsvpTe(P2mpSession { root, .. }) => Some(*root),
+            Self::Mldp(_) => None,
+        }
     }
 }
 
 impl Display for TunnelId {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Self::Mldp(P2mpFec { root, opaque }) = self;
-        write!(f, "{}{root}:", Self::MLDP_PREFIX)?;
-        match opaque {
-            Opaque::GenericLspId(id) => write!(f, "1:{id}"),
-            Opaque::L2vpnMcast(id) => write!(f, "13:{id}"),
-            Opaque::Other(elements) => f.write_str(&hex::encode(elements)),
+        let [mldp, rsvp_te] = Self::PREFIXES;
+        match self {
+            Self::Mldp(P2mpFec { root, opaque }) => {
+                write!(f, "{mldp}{root}:")?;
+                match opaque {
+                    Opaque::GenericLspId(id) => write!(f, "1:{id}"),
+                    Opaque::L2vpnMcast(id) => write!(f, "13:{id}"),
+                    Opaque::Other(elements) => f.write_str(&hex::encode(elements)),
+                }
+            }
+            Self::RsvpTe(P2mpSession { root, p2mp_id, tunnel_id }) => {
+                write!(f, "{rsvp_te}{root}:{tunnel_id}:{p2mp_id}")
+            }
         }
     }
 }
@@ -120,6 +189,17 @@ impl Tunnels {
         });
     }
 
+    /// Whether a leaf may deliver what is sent on a tunnel from here. mLDP cannot tell, and says yes.
+    ///
+    /// Give the leaf a pseudowire's copy only while this is false, and follow a change in the
+    /// `advance` after `handle_tunnel`. RSVP-TE then sees to it that no frame comes both ways: the
+    /// leaf delivers only once the dataplane has that change, and stops before this turns false,
+    /// which after `remove_leaf` takes a moment.
+    pub fn reaches(&self, id: &TunnelId, leaf: Ipv4Addr) -> bool {
+        id.signal() == Signal::Mldp
+            || self.tunnels.get(id).is_some_and(|tunnel| tunnel.reached.contains(&leaf))
+    }
+
     /// Makes this router a leaf of another's tunnel.
     pub fn join(&mut self, id: &TunnelId) {
         self.change(id, |tunnel| {
@@ -161,6 +241,10 @@ impl Tunnels {
         self.tunnels.get(id).is_some_and(|tunnel| tunnel.joins > 0)
     }
 
+    pub fn set_reached(&mut self, id: &TunnelId, leaves: BTreeSet<Ipv4Addr>) {
+        self.change(id, |tunnel| mem::replace(&mut tunnel.reached, leaves) != tunnel.reached);
+    }
+
     pub fn set_attached(&mut self, id: &TunnelId, is_attached: bool) {
         if self.is_joined(id) {
             self.change(id, |it| mem::replace(&mut it.is_attached, is_attached) != is_attached);
@@ -190,7 +274,8 @@ impl Tunnels {
         if change(tunnel) {
             self.changed.insert(id.clone());
         }
-        if tunnel.roots == 0 && tunnel.joins == 0 && tunnel.leaves.is_empty() {
+        let has_leaves = !tunnel.leaves.is_empty() || !tunnel.reached.is_empty();
+        if tunnel.roots == 0 && tunnel.joins == 0 && !has_leaves {
             self.tunnels.remove(id);
         }
     }

@@ -204,7 +204,11 @@ pub fn trees(trees: &[view::Tree]) -> Vec<Table> {
             &tree.state,
             &optional(tree.root),
             &optional(tree.in_label),
-            &flags([(tree.signal == Some(Signal::Mldp), "mldp"), (tree.control_word, "cw")]),
+            &flags([
+                (tree.signal == Some(Signal::Mldp), "mldp"),
+                (tree.signal == Some(Signal::RsvpTe), "rsvp-te"),
+                (tree.control_word, "cw"),
+            ]),
             &tree.traffic.rx_frames,
             &tree.traffic.tx_frames,
             &blank(&tree.reason),

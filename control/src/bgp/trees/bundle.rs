@@ -9,7 +9,7 @@ use tracing::info;
 
 use super::grouping;
 use crate::config::{SignalledTree, Signalling};
-use crate::model::binding::Name;
+use crate::model::binding::{Name, Signal};
 use crate::node::tunnels::TunnelId;
 use crate::node::{Context, Timers};
 
@@ -45,6 +45,8 @@ enum Task {
 pub(super) struct Place {
     /// The tunnel's, in the model.
     pub name: Name,
+    pub tree: Name,
+    pub signal: Signal,
     /// One whose frames all have inner labels. Without it, the service gets its own.
     pub shared: Option<TunnelId>,
     pub switchover_delay: Duration,
@@ -52,7 +54,7 @@ pub(super) struct Place {
 
 impl Place {
     pub fn is_on(&self, other: &Self) -> bool {
-        (&self.name, &self.shared) == (&other.name, &other.shared)
+        (&self.name, self.signal, &self.shared) == (&other.name, other.signal, &other.shared)
     }
 }
 
@@ -102,10 +104,12 @@ impl Bundles {
         let index = (*services.get(vpls)?)?;
         while index > 0 && tunnels.len() <= index {
             self.numbered = self.numbered.wrapping_add(1).max(FIRST_SHARED);
-            tunnels.push(TunnelId::mldp(cx.router_id, self.numbered));
+            tunnels.push(TunnelId::new(config.signal, cx.router_id, self.numbered));
         }
         Some(Place {
             name: SignalledTree::tunnel_name(tree, index),
+            tree: tree.clone(),
+            signal: config.signal,
             shared: tunnels.get(index).cloned(),
             switchover_delay: Duration::from_secs(config.switchover_delay.into()),
         })

@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use softpe_wire::Label;
-use softpe_wire::bgp::{Pmsi, Tunnel};
+use softpe_wire::bgp::Pmsi;
 use tracing::warn;
 
 use super::bundle::Place;
@@ -73,8 +73,7 @@ impl Root {
             warn!("vpls {vpls} floods by pseudowire: {why}");
         }
         self.stale.insert(vpls.clone());
-        let TunnelId::Mldp(fec) = &sender.tunnel.id;
-        Some(Pmsi::new(Tunnel::Mldp(fec.clone()), sender.inner_label()))
+        Some(Pmsi::new(sender.tunnel.id.pmsi(), sender.inner_label()))
     }
 
     pub fn close(&mut self, cx: &mut Context, vpls: &Name) {
@@ -143,8 +142,16 @@ impl Root {
             }
         };
         self.short_of_labels.remove(vpls);
-        let id = place.shared.clone().unwrap_or_else(|| TunnelId::mldp(cx.router_id, label.get()));
-        let tunnel = tunnels::Root { id, name: place.name.clone(), control_word: false };
+        let id = place
+            .shared
+            .clone()
+            .unwrap_or_else(|| TunnelId::new(place.signal, cx.router_id, label.get()));
+        let tunnel = tunnels::Root {
+            id,
+            name: place.name.clone(),
+            tree: place.tree.clone(),
+            control_word: false,
+        };
         cx.tunnels.root(tunnel.clone());
         self.announcing.push(cx, (vpls.clone(), label));
         let (peers, stage) = (Vec::new(), Stage::Announcing);

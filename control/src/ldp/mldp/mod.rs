@@ -73,8 +73,9 @@ impl Application for Mldp {
     }
 
     fn handle_tunnel(&mut self, id: &TunnelId) {
-        let TunnelId::Mldp(fec) = id;
-        self.stale.insert(fec.clone());
+        if let TunnelId::Mldp(fec) = id {
+            self.stale.insert(fec.clone());
+        }
     }
 
     fn handle_session_up(&mut self, _: &mut Context, _: &mut Peers, _: PeerId) {

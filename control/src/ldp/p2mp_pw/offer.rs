@@ -10,7 +10,7 @@ use softpe_wire::ldp::{
 use super::fec::Sai;
 use crate::config::PwId;
 use crate::model::binding::Name;
-use crate::node::tunnels::TunnelId;
+use crate::node::tunnels::{P2mpSession, TunnelId};
 
 /// All of ours are in this one.
 pub(super) const GROUP: u32 = 0;
@@ -50,13 +50,18 @@ pub(super) enum Stage {
 
 impl Offer {
     pub fn new(sai: Sai, id: PwId, tree: Name, label: Label, terms: Terms, stage: Stage) -> Self {
-        let TunnelId::Mldp(lsp) = terms.tunnel.clone();
+        let tunnel = match terms.tunnel.clone() {
+            TunnelId::Mldp(lsp) => PmsiTunnel::Mldp(lsp),
+            TunnelId::RsvpTe(P2mpSession { root, p2mp_id, tunnel_id }) => {
+                PmsiTunnel::RsvpTe { p2mp_id, tunnel_id, extended_tunnel_id: root.into() }
+            }
+        };
         let fec = P2mpPwFec {
             control_word: terms.control_word,
             pw_type: if terms.e_tree.is_some() { PwType::EthernetTagged } else { PwType::Ethernet },
             agi: sai.agi,
             saii: sai.saii,
-            tunnel: PmsiTunnel::Mldp(lsp),
+            tunnel,
         };
         Self { id, tree, label, fec, stage, terms }
     }
