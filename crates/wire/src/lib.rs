@@ -11,6 +11,7 @@ pub mod ip;
 pub mod ldp;
 mod macros;
 pub mod mpls;
+pub mod rsvp;
 mod vlan;
 
 pub use ethernet::Mac;
