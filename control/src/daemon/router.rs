@@ -189,7 +189,7 @@ impl Router {
             let port = mirror.interface(name)?;
             let link = Link { ifindex: port.index, mac: port.mac, mtu: port.mtu, up: port.is_up };
             let ip = mirror.ip_interface(port, vlan);
-            Some(Interface { link, ip_ifindex: ip.is_up.then_some(ip.index) })
+            Some(Interface { link, ip_ifindex: ip.is_up.then_some(ip.index), ip_mtu: ip.mtu })
         });
         self.resolve();
     }

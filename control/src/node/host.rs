@@ -14,6 +14,7 @@ pub struct Interface {
     pub link: Link,
     /// Where the kernel does IP for it, which may be a VLAN's subinterface, while that is up.
     pub ip_ifindex: Option<u32>,
+    pub ip_mtu: u32,
 }
 
 /// One of a route's equal-cost ways out.
@@ -56,6 +57,7 @@ pub(crate) struct Host {
     addresses: BTreeSet<(u32, Ipv4Addr)>,
     cores: BTreeMap<u32, Name>,
     ifindexes: BTreeMap<Name, u32>,
+    mtus: BTreeMap<u32, u32>,
 }
 
 impl Host {
@@ -81,6 +83,15 @@ impl Host {
         self.ifindexes = cores.iter().map(|(ifindex, name)| (name.clone(), *ifindex)).collect();
         let old = std::mem::replace(&mut self.cores, cores.into_iter().collect());
         (old != self.cores).then_some(HostChange::Cores)
+    }
+
+    pub(super) fn set_mtus(&mut self, mtus: BTreeMap<u32, u32>) {
+        self.mtus = mtus;
+    }
+
+    /// The longest IP packet that a core interface takes, if it is up.
+    pub fn mtu(&self, ifindex: u32) -> Option<usize> {
+        self.mtus.get(&ifindex).map(|&mtu| mtu as usize)
     }
 
     /// The core interfaces that are up, by the index under which the kernel does IP for them.

@@ -68,10 +68,11 @@ impl Speakers {
         [&mut self.ldp, &mut self.bgp]
     }
 
-    fn of(&mut self, protocol: transport::Protocol) -> &mut dyn Speaker {
+    fn of(&mut self, protocol: transport::Protocol) -> Option<&mut dyn Speaker> {
         match protocol {
-            transport::Protocol::Ldp => &mut self.ldp,
-            transport::Protocol::Bgp => &mut self.bgp,
+            transport::Protocol::Ldp => Some(&mut self.ldp),
+            transport::Protocol::Bgp => Some(&mut self.bgp),
+            transport::Protocol::Rsvp => None,
         }
     }
 }
@@ -170,7 +171,7 @@ impl Node {
                 model.set_link(&name, None);
             }
         }
-        let (mut cores, mut restored) = (Vec::new(), Vec::new());
+        let (mut cores, mut mtus, mut restored) = (Vec::new(), BTreeMap::new(), Vec::new());
         for (name, kind) in ports {
             let vlan = if let PortKind::Core { vlan } = kind { Some(vlan) } else { None };
             let interface = look_up(&name, vlan.flatten());
@@ -178,9 +179,12 @@ impl Node {
             restored.extend(model.regaining_carrier(&name, link));
             model.set_link(&name, link);
             let ifindex = vlan.and(interface).and_then(|interface| interface.ip_ifindex);
+            mtus.extend(ifindex.zip(interface.map(|interface| interface.ip_mtu)));
             cores.extend(ifindex.map(|ifindex| (ifindex, name)));
         }
+        host.set_mtus(mtus);
         let change = host.set_cores(cores);
+        self.attach_rsvp();
         self.tell_speakers(now, change);
         restored.iter().for_each(|vpls| self.tell_of_service(vpls, ServiceChange::CircuitRestored));
     }
@@ -212,7 +216,14 @@ impl Node {
         event: transport::Event,
     ) {
         self.cx.now = now;
-        self.speakers.of(protocol).handle_transport(&mut self.cx, event);
+        // The interface may have ceased to be a core while the packet waited.
+        if matches!(&event, transport::Event::Packet(it) if self.cx.host.mtu(it.ifindex).is_none())
+        {
+            return;
+        }
+        if let Some(speaker) = self.speakers.of(protocol) {
+            speaker.handle_transport(&mut self.cx, event);
+        }
     }
 
     pub fn handle_dataplane(&mut self, event: Event) {
@@ -270,6 +281,7 @@ impl Node {
                 break;
             }
         }
+        self.attach_rsvp();
     }
 
     /// Asks for a commit even if nothing changes, to learn when the dataplane has caught up.
@@ -317,11 +329,20 @@ impl Node {
 
     fn set_signalling(&mut self, now: Instant, signalling: Signalling) {
         (self.cx.now, self.signalling) = (now, signalling);
+        // A speaker that is turned off keeps its sockets for its last words.
+        if self.signalling.rsvp.is_some() {
+            self.attach_rsvp();
+        }
         let Context { tunnels, router_id, .. } = &mut self.cx;
         tunnels.configure(self.signalling.shared_tunnels(*router_id));
         for speaker in self.speakers.all() {
             speaker.configure(&mut self.cx, &self.signalling);
         }
+    }
+
+    fn attach_rsvp(&mut self) {
+        let cores = self.cx.host.cores().keys().copied();
+        self.cx.transport.attach(cores.filter(|_| self.signalling.rsvp.is_some()));
     }
 
     fn tell_of_service(&mut self, vpls: &Name, change: ServiceChange) {

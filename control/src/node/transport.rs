@@ -20,6 +20,7 @@ pub const MAX_BACKLOG: usize = 16 << 20;
 pub enum Protocol {
     Ldp,
     Bgp,
+    Rsvp,
 }
 
 /// The node numbers the connections that it opens, and the driver those that it accepts.
@@ -81,8 +82,38 @@ pub struct Datagram {
     pub payload: Vec<u8>,
 }
 
+/// An IP packet of RSVP's, on a core interface.
+///
+/// One arrives if it is addressed to this host. With Router Alert it also arrives in place of being
+/// forwarded, for which the kernel must have forwarding on and a route to its destination.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Packet {
+    pub ifindex: u32,
+    /// The neighbour to hand it to, whatever the route to its destination is. On receipt it repeats
+    /// the destination.
+    pub next_hop: Ipv4Addr,
+    /// It need not be this host's. If it is unspecified, the kernel chooses.
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    pub ttl: u8,
+    pub router_alert: bool,
+    /// With the IP header it must fit the interface's MTU: nothing is sent in fragments.
+    pub payload: Vec<u8>,
+}
+
+impl Packet {
+    /// For the neighbour itself, with a TTL of 255.
+    pub fn direct(ifindex: u32, source: Ipv4Addr, to: Ipv4Addr, payload: Vec<u8>) -> Self {
+        let (ttl, router_alert) = (u8::MAX, false);
+        Self { ifindex, next_hop: to, source, destination: to, ttl, router_alert, payload }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
+    /// Replaces the interfaces that packets pass on. The node does this for RSVP, with its cores.
+    Attach(Vec<u32>),
+    SendPacket(Packet),
     /// Replaces the protocol's datagram socket. The driver keeps trying if it cannot.
     Bind(Option<Endpoint>),
     Send(Datagram),
@@ -103,6 +134,7 @@ pub enum Action {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Event {
+    Packet(Packet),
     Datagram(Datagram),
     Accepted(ConnectionId, Ipv4Addr),
     Connected(ConnectionId),
@@ -117,11 +149,20 @@ pub enum Event {
 pub(crate) struct Outbox {
     actions: VecDeque<(Protocol, Action)>,
     opened: u64,
+    attached: Vec<u32>,
 }
 
 impl Outbox {
     pub fn push(&mut self, protocol: Protocol, action: Action) {
         self.actions.push_back((protocol, action));
+    }
+
+    /// Makes these the interfaces that RSVP is spoken on.
+    pub(super) fn attach(&mut self, interfaces: impl Iterator<Item = u32> + Clone) {
+        if !interfaces.clone().eq(self.attached.iter().copied()) {
+            self.attached = interfaces.collect();
+            self.push(Protocol::Rsvp, Action::Attach(self.attached.clone()));
+        }
     }
 
     pub(super) fn pop(&mut self) -> Option<(Protocol, Action)> {

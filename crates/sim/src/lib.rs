@@ -31,7 +31,9 @@ mod bgp_peer;
 mod frames;
 mod ldp_peer;
 mod network;
+mod raw;
 mod router;
+mod rsvp_peer;
 mod topology;
 mod transport;
 
@@ -39,3 +41,5 @@ pub use bgp_peer::BgpPeer;
 pub use frames::{Crossing, Delivery, Trace, frame, mac};
 pub use ldp_peer::LdpPeer;
 pub use network::{Conditions, Network};
+pub use raw::Sent;
+pub use rsvp_peer::RsvpPeer;

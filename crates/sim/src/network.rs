@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use softpe_control::model::Commit;
 use softpe_control::node::CommitId;
-use softpe_control::node::transport::{Datagram, Protocol};
+use softpe_control::node::transport::{Datagram, Packet, Protocol};
 
+use crate::raw::Sent;
 use crate::router::Router;
 use crate::topology::Link;
 use crate::transport::{Pipe, Side};
@@ -21,8 +22,10 @@ const STEP: Duration = Duration::from_millis(1);
 pub struct Conditions {
     /// What a datagram, a burst of TCP or a commit takes to arrive. Customers' frames take no time.
     pub delay: RangeInclusive<Duration>,
-    /// The share of datagrams that are lost.
+    /// The share of datagrams that are lost, and of RSVP's packets on each link.
     pub loss: f64,
+    /// What RSVP's packets must fit. A router reads it when it starts or reloads.
+    pub ip_mtu: u32,
     /// How long routes take to follow the shortest paths. With `None` they stay as they are.
     pub igp_delay: Option<Duration>,
 }
@@ -34,6 +37,9 @@ pub struct Network {
     pub(crate) pipes: BTreeMap<u64, Pipe>,
     pub(crate) random: fastrand::Rng,
     pub(crate) serial: u64,
+    pub(crate) watched: Option<Vec<Sent>>,
+    /// When the last packet on its way to each router and interface arrives.
+    pub(crate) last_arrivals: BTreeMap<(usize, u32), Duration>,
     seed: u64,
     epoch: Instant,
     elapsed: Duration,
@@ -46,6 +52,7 @@ pub(crate) enum Happening {
     /// With the number of the run that made it.
     Apply(usize, u64, CommitId, Commit),
     Datagram(usize, Protocol, Datagram),
+    Packet(usize, Packet),
     Pump(u64, Side),
     Converge,
 }
@@ -64,6 +71,7 @@ impl Network {
             conditions: Conditions {
                 delay: Duration::from_micros(100)..=Duration::from_millis(2),
                 loss: 0.0,
+                ip_mtu: 1500,
                 igp_delay: Some(Duration::from_millis(50)),
             },
             routers: Vec::new(),
@@ -71,6 +79,8 @@ impl Network {
             pipes: BTreeMap::new(),
             random: fastrand::Rng::with_seed(seed),
             serial: 0,
+            watched: None,
+            last_arrivals: BTreeMap::new(),
             seed,
             epoch: Instant::now(),
             elapsed: Duration::ZERO,
@@ -94,6 +104,7 @@ impl Network {
                 Happening::Wake(router) => self.wake(router),
                 Happening::Apply(router, run, id, commit) => self.apply(router, run, id, commit),
                 Happening::Datagram(router, protocol, it) => self.arrive(router, protocol, it),
+                Happening::Packet(router, packet) => self.receive_packet(router, packet),
                 Happening::Pump(pipe, from) => self.pump(pipe, from),
                 Happening::Converge => self.converge(),
             }
@@ -133,9 +144,13 @@ impl Network {
     }
 
     pub(crate) fn schedule_soon(&mut self, happening: Happening) {
-        let (least, most) = self.conditions.delay.clone().into_inner();
-        let delay = least + (most - least).mul_f64(self.random.f64());
+        let delay = self.delay();
         self.schedule(delay, happening);
+    }
+
+    pub(crate) fn delay(&mut self) -> Duration {
+        let (least, most) = self.conditions.delay.clone().into_inner();
+        least + (most - least).mul_f64(self.random.f64())
     }
 }
 

@@ -304,7 +304,8 @@ impl Network {
                 router.find(&name).unwrap_or_else(|| router.add_interface(name.to_string(), None));
             let (mac, up) = (router.mac(ifindex), self.has_carrier(at, ifindex));
             let link = model::Link { ifindex, mac, mtu: 9216, up };
-            interfaces.insert(name, host::Interface { link, ip_ifindex: up.then_some(ifindex) });
+            let (ip_ifindex, ip_mtu) = (up.then_some(ifindex), self.conditions.ip_mtu);
+            interfaces.insert(name, host::Interface { link, ip_ifindex, ip_mtu });
         }
         self.drive(at, |node, now| {
             node.handle_interfaces(now, |name, _| interfaces.get(name).copied())

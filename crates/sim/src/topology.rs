@@ -113,20 +113,23 @@ impl Network {
     /// Where an IP packet arrives, if it does.
     pub(crate) fn forward(&self, mut at: usize, to: Ipv4Addr) -> Option<(usize, u32)> {
         for _ in 0..MAX_HOPS {
-            let router = &self.routers[at];
-            let on_link = router.ifindexes().filter(|it| self.gateway(at, *it).address == Some(to));
-            let covering =
-                (0..=32).rev().filter_map(|len| Some(Prefix::new(to, len).ok()?.trunc()));
-            let route = covering.filter_map(|prefix| router.routes.get(&prefix)).next();
-            let routed = route.into_iter().flatten().map(|gateway| gateway.ifindex);
-            let out = on_link.chain(routed).find(|ifindex| self.has_carrier(at, *ifindex))?;
-            let (next, ifindex) = self.cross(at, out)?;
+            let (next, ifindex) = self.cross(at, self.egress(at, to)?)?;
             if [self.routers[next].id, self.routers[next].address].contains(&to) {
                 return Some((next, ifindex));
             }
             at = next;
         }
         None
+    }
+
+    /// The interface that the kernel routes an address out of.
+    pub(crate) fn egress(&self, at: usize, to: Ipv4Addr) -> Option<u32> {
+        let router = &self.routers[at];
+        let on_link = router.ifindexes().filter(|it| self.gateway(at, *it).address == Some(to));
+        let covering = (0..=32).rev().filter_map(|len| Some(Prefix::new(to, len).ok()?.trunc()));
+        let route = covering.filter_map(|prefix| router.routes.get(&prefix)).next();
+        let routed = route.into_iter().flatten().map(|gateway| gateway.ifindex);
+        on_link.chain(routed).find(|ifindex| self.has_carrier(at, *ifindex))
     }
 
     pub(crate) fn has_carrier(&self, router: usize, ifindex: u32) -> bool {

@@ -10,6 +10,7 @@ use softpe_control::node::transport::{
 
 use crate::Network;
 use crate::network::Happening;
+use crate::raw::RawSockets;
 
 const RETRANSMISSION: Duration = Duration::from_millis(200);
 
@@ -20,7 +21,8 @@ pub(crate) struct Sockets {
     connections: BTreeMap<ConnectionId, (u64, Side)>,
     /// What has come to a router that a test plays.
     inbox: Vec<Event>,
-    deaf_to: BTreeSet<Protocol>,
+    pub raw: RawSockets,
+    pub deaf_to: BTreeSet<Protocol>,
 }
 
 #[derive(Clone, Copy)]
@@ -79,10 +81,11 @@ impl Network {
         self.routers[at].sockets.inbox.extract_if(.., |event| is(event)).collect()
     }
 
-    /// Makes a router stop reading from its connections, or go on.
+    /// Makes a router stop reading from its connections and raw sockets, or go on.
     pub fn deafen(&mut self, router: &str, is_deaf: bool) {
         self.deafen_to(router, Protocol::Ldp, is_deaf);
         self.deafen_to(router, Protocol::Bgp, is_deaf);
+        self.deafen_to(router, Protocol::Rsvp, is_deaf);
     }
 
     /// The same for one protocol, so that the other's messages overtake its own.
@@ -90,11 +93,14 @@ impl Network {
         let at = self.index(router);
         let deaf_to = &mut self.routers[at].sockets.deaf_to;
         _ = if is_deaf { deaf_to.insert(protocol) } else { deaf_to.remove(&protocol) };
+        self.read_packets(at);
     }
 
     pub(crate) fn perform(&mut self, at: usize, protocol: Protocol, action: Action) {
         let sockets = &mut self.routers[at].sockets;
         match action {
+            Action::Attach(interfaces) => sockets.raw.interfaces = interfaces,
+            Action::SendPacket(packet) => self.send_packet(at, packet),
             Action::Bind(Some(endpoint)) => _ = sockets.endpoints.insert(protocol, endpoint),
             Action::Bind(None) => _ = sockets.endpoints.remove(&protocol),
             Action::Listen(Some(listener)) => _ = sockets.listeners.insert(protocol, listener),
@@ -172,7 +178,7 @@ impl Network {
         }
     }
 
-    fn deliver(&mut self, at: usize, protocol: Protocol, event: Event) {
+    pub(crate) fn deliver(&mut self, at: usize, protocol: Protocol, event: Event) {
         match self.routers[at].softpe {
             Some(_) => self.drive(at, |node, now| node.handle_transport(now, protocol, event)),
             None => self.routers[at].sockets.inbox.push(event),

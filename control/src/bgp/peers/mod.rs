@@ -76,7 +76,7 @@ impl Peers {
                     peer.handle_transport(cx, rib, id, event);
                 }
             }
-            Event::Datagram(_) => {}
+            Event::Datagram(_) | Event::Packet(_) => {}
         }
     }
 

@@ -128,7 +128,7 @@ impl Peer {
                     self.end(cx, rib, id, ending);
                 }
             }
-            Event::Accepted(..) | Event::Datagram(_) => {}
+            Event::Accepted(..) | Event::Datagram(_) | Event::Packet(_) => {}
         }
     }
 

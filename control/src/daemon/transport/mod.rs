@@ -1,12 +1,14 @@
 //! The speakers' sockets: carries out a node's transport actions, and brings it the events.
 
 mod datagram;
+mod raw;
 mod stream;
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::ops::Bound;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -18,6 +20,7 @@ use tracing::{info, warn};
 
 use crate::node::transport::{Action, ConnectionId, Endpoint, Event, Listener, Protocol};
 use datagram::DatagramSocket;
+use raw::RawSocket;
 use stream::{Order, Stream, Writer};
 
 /// While this is full connections are not read, and TCP holds their peers back.
@@ -29,6 +32,11 @@ const TOS: u32 = 0xc0;
 pub struct Transport {
     endpoints: BTreeMap<Protocol, Wanted<Endpoint, DatagramSocket>>,
     listeners: BTreeMap<Protocol, Wanted<Listener, TcpListener>>,
+    /// By interface index.
+    raw: BTreeMap<u32, Wanted<u32, RawSocket>>,
+    /// The last of them that had a packet.
+    raw_turn: u32,
+    buffer: Vec<u8>,
     reopen: Interval,
     writers: BTreeMap<ConnectionId, Writer>,
     accepted: u64,
@@ -59,7 +67,7 @@ impl<Spec, Socket> Wanted<Spec, Socket> {
             Ok(socket) => {
                 self.socket = Some(socket);
                 if self.failure.take().is_some() {
-                    info!("{protocol} has its {kind} port");
+                    info!("{protocol} has its {kind}");
                 }
             }
             Err(error) if self.failure.replace(error.kind()) == Some(error.kind()) => {}
@@ -69,11 +77,14 @@ impl<Spec, Socket> Wanted<Spec, Socket> {
                         "; set `bgp.port`, or stop the other program that speaks it here"
                     }
                     ErrorKind::AddrInUse => "; stop the other program that speaks it here",
+                    ErrorKind::PermissionDenied if protocol == Protocol::Rsvp => {
+                        "; grant CAP_NET_RAW"
+                    }
                     ErrorKind::PermissionDenied => "; grant CAP_NET_BIND_SERVICE",
                     ErrorKind::OutOfMemory => "; raise the sysctl net.core.optmem_max",
                     _ => "",
                 };
-                warn!("{protocol} cannot open its {kind} port, and keeps trying: {error}{cure}");
+                warn!("{protocol} cannot open its {kind}, and keeps trying: {error}{cure}");
             }
         }
     }
@@ -85,11 +96,36 @@ impl Transport {
         reopen.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (endpoints, listeners, writers, accepted, tasks, turn) = Default::default();
         let (reports, events) = mpsc::channel(EVENT_QUEUE);
-        Self { endpoints, listeners, reopen, writers, accepted, tasks, reports, events, turn }
+        let (raw, raw_turn, buffer) = (BTreeMap::new(), 0, vec![0; 1 << 16]);
+        Self {
+            endpoints,
+            listeners,
+            raw,
+            raw_turn,
+            buffer,
+            reopen,
+            writers,
+            accepted,
+            tasks,
+            reports,
+            events,
+            turn,
+        }
     }
 
     pub fn perform(&mut self, protocol: Protocol, action: Action) {
         match action {
+            Action::Attach(interfaces) => {
+                let mut old = std::mem::take(&mut self.raw);
+                let keep = |it| (it, old.remove(&it).unwrap_or_else(|| Wanted::new(it)));
+                self.raw = interfaces.into_iter().map(keep).collect();
+                self.open();
+            }
+            Action::SendPacket(packet) => {
+                if let Some(Wanted { socket: Some(socket), .. }) = self.raw.get(&packet.ifindex) {
+                    socket.send(&packet);
+                }
+            }
             Action::Bind(endpoint) => {
                 // If the socket can stay, nothing that waits in it is lost.
                 let old = self.endpoints.remove(&protocol).and_then(|old| old.socket);
@@ -142,11 +178,14 @@ impl Transport {
     }
 
     fn open(&mut self) {
+        for wanted in self.raw.values_mut() {
+            wanted.open(Protocol::Rsvp, "raw IP socket", RawSocket::open);
+        }
         for (protocol, wanted) in &mut self.endpoints {
-            wanted.open(*protocol, "UDP", DatagramSocket::bind);
+            wanted.open(*protocol, "UDP port", DatagramSocket::bind);
         }
         for (protocol, wanted) in &mut self.listeners {
-            wanted.open(*protocol, "TCP", stream::listen);
+            wanted.open(*protocol, "TCP port", stream::listen);
         }
     }
 
@@ -158,13 +197,15 @@ impl Transport {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<(Protocol, Event)> {
-        let sources = [Self::poll_streams, Self::poll_datagrams, Self::poll_listeners];
+        let sources =
+            [Self::poll_streams, Self::poll_datagrams, Self::poll_packets, Self::poll_listeners];
         self.turn = (self.turn + 1) % sources.len();
         let mut in_turn = sources.iter().cycle().skip(self.turn).take(sources.len());
         if let Some(event) = in_turn.find_map(|source| source(self, cx)) {
             return Poll::Ready(event);
         }
         let is_open = self.endpoints.values().all(|wanted| wanted.socket.is_some())
+            && self.raw.values().all(|wanted| wanted.socket.is_some())
             && self.listeners.values().all(|wanted| wanted.socket.is_some());
         if !is_open && self.reopen.poll_tick(cx).is_ready() {
             self.open();
@@ -181,6 +222,15 @@ impl Transport {
         self.endpoints.iter_mut().find_map(|(protocol, wanted)| {
             Some((*protocol, Event::Datagram(wanted.socket.as_mut()?.poll_receive(cx)?)))
         })
+    }
+
+    fn poll_packets(&mut self, cx: &mut Context<'_>) -> Option<(Protocol, Event)> {
+        let later = self.raw.range((Bound::Excluded(self.raw_turn), Bound::Unbounded));
+        let in_turn = later.chain(self.raw.range(..=self.raw_turn));
+        let mut sockets = in_turn.filter_map(|(_, wanted)| wanted.socket.as_ref());
+        let packet = sockets.find_map(|socket| socket.poll_receive(cx, &mut self.buffer))?;
+        self.raw_turn = packet.ifindex;
+        Some((Protocol::Rsvp, Event::Packet(packet)))
     }
 
     fn poll_listeners(&mut self, cx: &mut Context<'_>) -> Option<(Protocol, Event)> {

@@ -203,6 +203,7 @@ impl Peers {
                     self.ignore(why, 1);
                 }
             }
+            Event::Packet(_) => {}
             Event::Accepted(id, from) => self.handle_accepted(cx, id, from),
             Event::Connected(id) => {
                 if let Some((_, session)) = self.attend(id) {
