@@ -8,6 +8,7 @@ use super::rib::Rib;
 use crate::config::Signalling;
 use crate::model::binding::Name;
 use crate::node::host::HostChange;
+use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange};
 
 /// It speaks with [`Rib::originate`] and [`Rib::withdraw`], and listens with [`Rib::import`]. As with
@@ -18,6 +19,8 @@ pub(super) trait Application {
     fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling);
 
     fn handle_host(&mut self, change: HostChange);
+
+    fn handle_tunnel(&mut self, _: &TunnelId) {}
 
     fn handle_service(&mut self, _vpls: &Name, _: ServiceChange) {}
 

@@ -19,6 +19,7 @@ use crate::config::Signalling;
 use crate::model::binding::Name;
 use crate::node::host::HostChange;
 use crate::node::transport::Event;
+use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange, Speaker};
 use application::Application;
 use discovery::Discovery;
@@ -72,6 +73,12 @@ impl Speaker for Bgp {
         self.peers.handle_host(cx, change);
         for application in self.applications.all() {
             application.handle_host(change);
+        }
+    }
+
+    fn handle_tunnel(&mut self, id: &TunnelId) {
+        for application in self.applications.all() {
+            application.handle_tunnel(id);
         }
     }
 

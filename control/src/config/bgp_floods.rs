@@ -21,12 +21,16 @@ use crate::node::tunnels::Root;
 #[derive(Debug, Clone, PartialEq)]
 pub struct BgpFloods {
     pub tree: Option<Name>,
+    /// That tree's.
+    pub signal: Option<Signal>,
     /// PEs that are known to join no tree.
     pub except: BTreeSet<Ipv4Addr>,
     pub import: BTreeSet<RouteTarget>,
     pub export: BTreeSet<RouteTarget>,
-    /// Whether it joins the trees of other PEs.
+    /// Whether it joins the mLDP trees of other PEs.
     pub joins: bool,
+    /// An RSVP-TE root learns whom it reaches, so its tree is joined whatever this PE announces.
+    pub joins_rsvp_te: bool,
     pub e_tree: Option<ETreeVlans>,
     /// Those in `pw`.
     pub configured_peers: BTreeSet<Ipv4Addr>,
@@ -86,10 +90,12 @@ impl Reader<'_> {
     ) -> BgpFloods {
         BgpFloods {
             tree: None,
+            signal: None,
             except: BTreeSet::new(),
             import: import.clone(),
             export: export.clone(),
             joins: self.signalling.ldp.is_some(),
+            joins_rsvp_te: self.signalling.rsvp.is_some(),
             e_tree: service.e_tree,
             configured_peers: service.peers.keys().copied().collect(),
         }
@@ -120,6 +126,7 @@ impl Reader<'_> {
             let cause = "a service with `bgp` can announce only one inclusive tree";
             self.report.error(tree.span, cause, "remove this entry");
         }
+        floods.signal = Some(config.signal);
         floods.except = except.iter().flat_map(|list| &list.value).map(|pe| pe.value).collect();
         // Only label blocks can be replaced in step with a route, as joining again would need.
         if let Some(service) = bgp.services.get_mut(&service.name) {

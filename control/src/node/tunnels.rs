@@ -200,6 +200,12 @@ impl Tunnels {
             || self.tunnels.get(id).is_some_and(|tunnel| tunnel.reached.contains(&leaf))
     }
 
+    /// Whether a leaf that nobody names any more has yet to stop delivering.
+    pub fn is_pruning(&self, id: &TunnelId, leaf: Ipv4Addr) -> bool {
+        let tunnel = self.tunnels.get(id);
+        tunnel.is_some_and(|it| it.reached.contains(&leaf) && !it.leaves.contains_key(&leaf))
+    }
+
     /// Makes this router a leaf of another's tunnel.
     pub fn join(&mut self, id: &TunnelId) {
         self.change(id, |tunnel| {

@@ -32,6 +32,8 @@ pub(super) struct Offer {
 pub(super) enum Refusal {
     #[error("tunnel type {0} is not supported")]
     TunnelType(u8),
+    #[error("RSVP-TE builds it, and there is no [rsvp] here")]
+    NoRsvp,
     #[error("its root is another router")]
     Foreign,
     #[error("its identifier is too long")]

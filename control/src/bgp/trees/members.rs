@@ -5,13 +5,14 @@ use std::mem;
 use std::net::{IpAddr, Ipv4Addr};
 
 use softpe_channel::ETreeVlans;
-use softpe_wire::bgp::{Attributes, NlriKey, Tunnel};
+use softpe_wire::bgp::{Attributes, NlriKey, Pmsi, Tunnel};
 
 use super::leaf::{Offer, Refusal};
 use crate::Few;
 use crate::bgp::path;
 use crate::bgp::rib::Rib;
 use crate::config::BgpFloods;
+use crate::model::binding::Signal;
 use crate::node::tunnels::TunnelId;
 
 #[derive(Default)]
@@ -29,7 +30,8 @@ pub(super) struct Members {
 struct Member {
     /// Sorted.
     keys: Few<NlriKey>,
-    has_tree: bool,
+    /// Its root cannot tell who has joined.
+    has_tree_to_join: bool,
 }
 
 /// Why a member needs a pseudowire's copy, though it may join our tree all the same.
@@ -56,8 +58,8 @@ impl Members {
         self.doubts.first_key_value().map(|(pe, doubt)| (*pe, *doubt))
     }
 
-    pub fn any_has_tree(&self) -> bool {
-        self.members.values().any(|member| member.has_tree)
+    pub fn any_has_tree_to_join(&self) -> bool {
+        self.members.values().any(|member| member.has_tree_to_join)
     }
 
     /// The configuration may have changed.
@@ -104,11 +106,15 @@ impl Members {
             let routes = Vec::from_iter(member.keys.iter().filter_map(best));
             // A PE's label blocks agree but for a moment. Two trees might bring a frame twice.
             let with_tree = routes.iter().find(|route| tree(route).is_some());
-            member.has_tree = with_tree.is_some();
+            member.has_tree_to_join =
+                with_tree.and_then(|it| tree(it)).is_some_and(|it| !is_rsvp_te(it));
             follow(pe, with_tree.map_or(Ok(None), |route| offer(pe, route, floods)));
 
             // The routes of a PE that begins to join have new labels, so one is enough to tell.
-            let may_join = !routes.iter().all(|it| replicates(it)) && !floods.except.contains(&pe);
+            // RSVP-TE tries every member (RFC 7117 section 4.2).
+            let is_willing =
+                |it: &&Attributes| floods.signal == Some(Signal::RsvpTe) || !replicates(it);
+            let may_join = routes.iter().any(is_willing) && !floods.except.contains(&pe);
             match routes.iter().find_map(|it| doubt(pe, it, floods)).filter(|_| may_join) {
                 Some(doubt) => _ = self.doubts.insert(pe, doubt),
                 None => _ = self.doubts.remove(&pe),
@@ -137,9 +143,8 @@ fn tree(route: &Attributes) -> Option<&Tunnel> {
     (!replicates(route) && *tunnel != Tunnel::NoInformation).then_some(tunnel)
 }
 
-/// The tunnel, if it is of a type that this router builds.
-fn built(tunnel: &Tunnel) -> Option<TunnelId> {
-    if let Tunnel::Mldp(fec) = tunnel { Some(TunnelId::Mldp(fec.clone())) } else { None }
+fn is_rsvp_te(tunnel: &Tunnel) -> bool {
+    matches!(tunnel, Tunnel::RsvpTe { .. })
 }
 
 fn doubt(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> {
@@ -147,18 +152,26 @@ fn doubt(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> 
         Some(Doubt::Configured)
     } else if floods.e_tree.is_some() && route.e_tree().is_none() {
         Some(Doubt::Plain)
+    } else if floods.signal == Some(Signal::RsvpTe) {
+        None
     } else {
-        tree(route).filter(|it| built(it).is_none()).map(|it| Doubt::TunnelType(it.code()))
+        // Where this PE has both protocols, the others are taken to have both.
+        let has_mldp =
+            |it: &Tunnel| matches!(it, Tunnel::Mldp(_)) || is_rsvp_te(it) && floods.joins_rsvp_te;
+        tree(route).filter(|it| !has_mldp(it)).map(|it| Doubt::TunnelType(it.code()))
     }
 }
 
 /// RFC 7117 section 4.2.
 fn offer(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Result<Option<Offer>, Refusal> {
-    let Some(pmsi) = route.pmsi.as_ref().filter(|_| floods.joins) else { return Ok(None) };
-    let tunnel = built(&pmsi.tunnel).ok_or(Refusal::TunnelType(pmsi.tunnel.code()))?;
+    let is_wanted = |it: &&Pmsi| floods.joins || is_rsvp_te(&it.tunnel) && floods.joins_rsvp_te;
+    let Some(pmsi) = route.pmsi.as_ref().filter(is_wanted) else { return Ok(None) };
+    let tunnel =
+        TunnelId::from_pmsi(&pmsi.tunnel).ok_or(Refusal::TunnelType(pmsi.tunnel.code()))?;
     let vlans = route.e_tree();
     let vlans = vlans.map(|it| ETreeVlans { root_vlan: it.root_vlan, leaf_vlan: it.leaf_vlan });
     match pmsi.label {
+        _ if is_rsvp_te(&pmsi.tunnel) && !floods.joins_rsvp_te => Err(Refusal::NoRsvp),
         // RFC 5331 section 7: the label would be looked up in another router's space.
         _ if tunnel.root() != Some(pe) => Err(Refusal::Foreign),
         _ if !tunnel.is_joinable() => Err(Refusal::TooLong),

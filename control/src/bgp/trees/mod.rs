@@ -5,7 +5,8 @@
 //! - An upstream label, and the identifier of a tunnel without one, come from the label pool. Each
 //!   stands for one service throughout, so a leaf that is out of date loses frames at worst.
 //! - A root changes between tree and pseudowires in one commit, and for all members at once. Only a
-//!   member that takes no tree's frames gets a pseudowire's copy beside the tree's.
+//!   member that takes no tree's frames gets a pseudowire's copy beside the tree's: one that
+//!   says so, or that RSVP-TE has yet to reach.
 
 mod bundle;
 mod grouping;
@@ -23,8 +24,9 @@ use softpe_wire::bgp::{Nlri, NlriKey, Pmsi, RouteTarget, Tunnel};
 use super::application::Application;
 use super::rib::Rib;
 use crate::config::{BgpFloods, Signalling};
-use crate::model::binding::Name;
+use crate::model::binding::{Name, Signal};
 use crate::node::host::HostChange;
+use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange};
 use bundle::{Bundles, Place};
 use leaf::Leaf;
@@ -94,6 +96,10 @@ impl Application for Trees {
         }
     }
 
+    fn handle_tunnel(&mut self, id: &TunnelId) {
+        self.root.handle_tunnel(id);
+    }
+
     fn handle_service(&mut self, vpls: &Name, change: ServiceChange) {
         if let ServiceChange::Applied = change {
             self.root.handle_service(vpls);
@@ -129,9 +135,12 @@ impl Trees {
         if let Some(tree) = tree.filter(|_| have_changed) {
             self.bundles.handle_members(cx, tree, name);
         }
+        // An mLDP root has only our route to go by, and that has room for one attribute.
+        let replicates = config.signal == Some(Signal::IngressReplication);
+        let declines = !config.joins && (replicates || members.any_has_tree_to_join());
+        let tree = tree.filter(|_| !declines);
         let place: Option<Place> = tree.and_then(|tree| self.bundles.place(cx, tree, name));
         let own = self.root.follow(cx, name, place, members);
-        let declines = !config.joins && (tree.is_some() || members.any_has_tree());
         let replication = Tunnel::IngressReplication { endpoint: cx.router_id.into() };
         let new = if declines { Some(Pmsi::new(replication, None)) } else { own };
         if mem::replace(pmsi, new) != *pmsi {

@@ -21,6 +21,8 @@ use crate::node::{Awaiting, Context, Timers};
 #[derive(Default)]
 pub(super) struct Root {
     senders: BTreeMap<Name, Sender>,
+    /// The services on each tunnel.
+    riders: BTreeMap<TunnelId, BTreeSet<Name>>,
     short_of_labels: BTreeSet<Name>,
     stale: BTreeSet<Name>,
     /// Its routes wait for the same commit. The label tells one wait from the next.
@@ -34,6 +36,8 @@ struct Sender {
     label: Label,
     tunnel: tunnels::Root,
     peers: Vec<Ipv4Addr>,
+    /// Those that get its floods on the tunnel.
+    served: Vec<Ipv4Addr>,
     doubt: Option<(Ipv4Addr, Doubt)>,
     stage: Stage,
 }
@@ -81,6 +85,10 @@ impl Root {
         let Some(mut sender) = self.senders.remove(vpls) else { return };
         sender.set_peers(cx, &[]);
         cx.model.remove(&sender.binding(vpls).key());
+        let riders = self.riders.entry(sender.tunnel.id.clone()).or_default();
+        if riders.remove(vpls) && riders.is_empty() {
+            self.riders.remove(&sender.tunnel.id);
+        }
         cx.tunnels.unroot(&sender.tunnel.id);
         cx.labels.free(sender.label, cx.now);
         self.switchovers.cancel(vpls);
@@ -93,6 +101,11 @@ impl Root {
     /// Its tree may have gone up or down.
     pub fn handle_service(&mut self, vpls: &Name) {
         self.stale.insert(vpls.clone());
+    }
+
+    /// It may reach other leaves.
+    pub fn handle_tunnel(&mut self, id: &TunnelId) {
+        self.stale.extend(self.riders.get(id).into_iter().flatten().cloned());
     }
 
     pub fn advance(&mut self, cx: &mut Context) {
@@ -122,6 +135,7 @@ impl Root {
                 }
                 _ => {}
             }
+            sender.follow_reach(cx);
             // If the model is full, nothing goes on the tree and the pseudowires go on as before.
             _ = cx.model.insert(sender.binding(&vpls));
         }
@@ -153,10 +167,13 @@ impl Root {
             control_word: false,
         };
         cx.tunnels.root(tunnel.clone());
+        self.riders.entry(tunnel.id.clone()).or_default().insert(vpls.clone());
         self.announcing.push(cx, (vpls.clone(), label));
-        let (peers, stage) = (Vec::new(), Stage::Announcing);
-        self.senders
-            .insert(vpls.clone(), Sender { place, label, tunnel, peers, doubt: None, stage });
+        let (peers, served, stage) = (Vec::new(), Vec::new(), Stage::Announcing);
+        self.senders.insert(
+            vpls.clone(),
+            Sender { place, label, tunnel, peers, served, doubt: None, stage },
+        );
     }
 }
 
@@ -176,6 +193,18 @@ impl Sender {
         }
     }
 
+    /// A leaf that is being pruned delivers for a moment longer, so it stays until it has stopped.
+    fn follow_reach(&mut self, cx: &Context) {
+        let id = &self.tunnel.id;
+        let is_sending = self.stage == Stage::Sending && self.doubt.is_none();
+        let is_parting = |pe: &Ipv4Addr| {
+            self.peers.binary_search(pe).is_err() && is_sending && cx.tunnels.is_pruning(id, *pe)
+        };
+        self.served.retain(is_parting);
+        self.served.extend(self.peers.iter().filter(|pe| cx.tunnels.reaches(id, **pe)));
+        self.served.sort_unstable();
+    }
+
     fn obstacle(&self) -> Option<String> {
         let (pe, doubt) = self.doubt?;
         Some(format!("{pe} {doubt}; if it joins no tree, list it in `except`"))
@@ -187,7 +216,7 @@ impl Sender {
             vpls: vpls.clone(),
             tree: self.tunnel.name.clone(),
             label: self.inner_label(),
-            scope: Scope::Inclusive(self.peers.clone()),
+            scope: Scope::Inclusive(self.served.clone()),
             hold: self.obstacle().map(Name::from).or(wait.map(Name::from)),
         })
     }

@@ -32,6 +32,7 @@ pub(super) struct Leaf {
     services: BTreeMap<(PeerId, PwId), (Name, u16)>,
     /// The labels that static entries receive.
     fixed: BTreeSet<ContextLabel>,
+    has_rsvp: bool,
     sessions: BTreeMap<PeerId, Session>,
     by_service: BTreeMap<Name, BTreeSet<Key>>,
     stale: BTreeSet<Key>,
@@ -53,6 +54,7 @@ struct Session {
 /// What happens.
 impl Leaf {
     pub fn configure(&mut self, cx: &mut Context, signalling: &Signalling) {
+        self.has_rsvp = signalling.rsvp.is_some();
         let pws = signalling.ldp_pseudowires.values();
         self.services = pws.map(|pw| ((pw.peer, pw.id), (pw.vpls.clone(), pw.mtu))).collect();
         let old = mem::replace(&mut self.fixed, cx.model.configured_context_labels().collect());
@@ -261,7 +263,7 @@ impl Leaf {
             }
             let pw = cx.model.pseudowire(&vpls, root);
             let pw = pw.filter(|pw| pw.hold().is_none_or(|hold| hold.receives));
-            mapping.accept(pw.ok_or(Why::NoPseudowire)?, mtu)
+            mapping.accept(pw.ok_or(Why::NoPseudowire)?, mtu, self.has_rsvp)
         });
         mapping.join(cx, accepted.as_ref().ok());
         let ready =

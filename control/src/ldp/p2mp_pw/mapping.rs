@@ -1,6 +1,6 @@
 //! One upstream label that a root has given, and whether this leaf may take its frames.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use softpe_channel::ETreeVlans;
@@ -13,7 +13,7 @@ use softpe_wire::ldp::{
 use crate::model::Key;
 use crate::model::binding::{Binding, Name, Pseudowire, PwMode, TreeReceive};
 use crate::node::Context;
-use crate::node::tunnels::TunnelId;
+use crate::node::tunnels::{P2mpSession, TunnelId};
 
 /// How long a root that does not take turns is given to stop the pseudowire's copy.
 const HANDOVER: Duration = Duration::from_millis(250);
@@ -63,7 +63,7 @@ pub(super) enum Why {
     PwType(PwType),
     #[error("the root's MTU, {0}, is below the service's")]
     Mtu(u16),
-    #[error("its tree is not built by mLDP")]
+    #[error("its tree is not built by mLDP, nor by RSVP-TE with [rsvp] here")]
     Unjoinable,
     #[error("its tree is down")]
     Detached,
@@ -151,10 +151,18 @@ impl Mapping {
     }
 
     /// The tunnel to join, if the root's terms suit the service (RFC 8338 sections 3.1 and 3.2.1).
-    pub fn accept(&self, pw: &Pseudowire, mtu: u16) -> Result<TunnelId, Why> {
-        let PmsiTunnel::Mldp(lsp) = &self.fec.tunnel else { return Err(Why::Unjoinable) };
+    pub fn accept(&self, pw: &Pseudowire, mtu: u16, has_rsvp: bool) -> Result<TunnelId, Why> {
+        let tunnel = match self.fec.tunnel {
+            PmsiTunnel::Mldp(ref lsp) => TunnelId::Mldp(lsp.clone()),
+            PmsiTunnel::RsvpTe { p2mp_id, tunnel_id, extended_tunnel_id: IpAddr::V4(root) }
+                if has_rsvp =>
+            {
+                TunnelId::RsvpTe(P2mpSession { root, p2mp_id, tunnel_id })
+            }
+            _ => return Err(Why::Unjoinable),
+        };
         // The label is looked up in the space of the tree's root.
-        if lsp.root != pw.peer
+        if tunnel.root() != Some(pw.peer)
             || matches!(self.fec.saii, Aii::Global { prefix, .. } if prefix != pw.peer)
         {
             return Err(Why::Foreign);
@@ -169,7 +177,7 @@ impl Mapping {
         }
         match self.interface.mtu {
             Some(theirs) if theirs < mtu => Err(Why::Mtu(theirs)),
-            _ => Ok(TunnelId::Mldp(lsp.clone())),
+            _ => Ok(tunnel),
         }
     }
 

@@ -76,6 +76,7 @@ impl Application for P2mpPseudowires {
     }
 
     fn handle_tunnel(&mut self, id: &TunnelId) {
+        self.root.handle_tunnel(id);
         self.leaf.handle_tunnel(id);
     }
 

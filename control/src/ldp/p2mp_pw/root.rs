@@ -17,6 +17,7 @@ use crate::ldp::{PeerId, view};
 use crate::model::binding::{Binding, Name, PwMode, Scope, TreeSend};
 use crate::model::view::State;
 use crate::model::{Key as ModelKey, Part};
+use crate::node::tunnels::TunnelId;
 use crate::node::{Awaiting, Context, Exhausted};
 
 /// A service and a leaf. There is one offer at a time for each, so no leaf is on two trees.
@@ -28,6 +29,8 @@ pub(super) struct Root {
     senders: BTreeMap<Name, BTreeMap<Name, Sender>>,
     /// The service that each identifier is configured for.
     wanted: BTreeMap<PeerId, BTreeMap<PwId, Name>>,
+    /// The services on each tunnel.
+    riders: BTreeMap<TunnelId, Vec<Name>>,
     offers: BTreeMap<Key, Offer>,
     /// The service that each identifier has been offered for.
     offered: BTreeMap<PeerId, BTreeMap<PwId, Name>>,
@@ -55,6 +58,8 @@ enum Why {
     Incapable,
     #[error("it knows nothing of E-Tree, and cannot take the tag off")]
     Plain,
+    #[error("the tree does not reach it")]
+    Unreached,
     #[error("it reports: {0}")]
     Faulty(PwStatus),
     #[error("it has released the label")]
@@ -83,6 +88,7 @@ impl Root {
     pub fn configure(&mut self, cx: &mut Context, signalling: &Signalling) {
         self.touch_all();
         self.wanted.clear();
+        self.riders.clear();
         let mut old = mem::take(&mut self.senders);
         for ((vpls, tree), wanted) in &signalling.p2mp_pseudowires {
             let pw = |peer: &Ipv4Addr| signalling.ldp_pseudowires.get(&(vpls.clone(), *peer));
@@ -98,6 +104,7 @@ impl Root {
                 self.wanted.entry(pw.peer).or_default().insert(pw.id, vpls.clone());
                 cx.tunnels.add_leaf(&terms.tunnel, pw.peer);
             }
+            self.riders.entry(terms.tunnel.clone()).or_default().push(vpls.clone());
             let kept = old.get_mut(vpls).and_then(|it| it.get_mut(tree));
             let label = kept.filter(|it| it.terms == terms).and_then(|it| it.label.take());
             let peers = pws.iter().map(|pw| (pw.peer, pw.id)).collect();
@@ -121,6 +128,11 @@ impl Root {
         if self.senders.contains_key(vpls) {
             self.stale.insert(vpls.clone());
         }
+    }
+
+    /// It may reach other leaves.
+    pub fn handle_tunnel(&mut self, id: &TunnelId) {
+        self.stale.extend(self.riders.get(id).into_iter().flatten().cloned());
     }
 
     pub fn touch_all(&mut self) {
@@ -279,6 +291,9 @@ impl Root {
                 }
             }
             let covered = self.in_service(vpls).filter(|(_, it)| it.label == label && it.covers());
+            // A leaf may wait for RSVP-TE without reporting a fault (RFC 8338 section 3).
+            let covered =
+                covered.filter(|(key, _)| cx.tunnels.reaches(&sender.terms.tunnel, key.1));
             let scope = Scope::Inclusive(covered.map(|((_, peer), _)| *peer).collect());
             let send = TreeSend {
                 vpls: vpls.clone(),
@@ -341,6 +356,9 @@ impl Root {
                 let key = (vpls.clone(), *peer);
                 let offered = sender.label_for(cx, peers, &key).and_then(|_| {
                     match self.offers.get(&key).map(|offer| offer.stage) {
+                        _ if !cx.tunnels.reaches(&sender.terms.tunnel, *peer) => {
+                            Err(Why::Unreached)
+                        }
                         Some(Stage::Faulty(status)) => Err(Why::Faulty(status)),
                         Some(Stage::Declined) => Err(Why::Declined),
                         Some(Stage::Withdrawn { .. }) | None => Err(Why::Unreleased),
