@@ -84,7 +84,7 @@ fn values(frame: &Value, protocol: &str, key: &str) -> Vec<String> {
 
 #[test]
 fn every_other_protocol_is_named_and_is_no_error() {
-    let folders = ["igmp", "lldp", "mld", "pim", "rsvp", "stp"];
+    let folders = ["igmp", "lldp", "mld", "pim", "stp"];
     for protocol in folders {
         let Some(files) = captures(&[protocol]) else { return };
         for path in files {

@@ -7,6 +7,7 @@ mod encoded;
 mod fields;
 mod labels;
 mod links;
+mod rsvp;
 mod streams;
 mod support;
 mod translation;

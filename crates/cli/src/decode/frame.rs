@@ -8,8 +8,15 @@ use serde_json::{Map, Value, json};
 use crate::output::printable;
 
 /// The fields of a message that are printed below it, a line for each object.
-const PARTS: [&str; 6] =
-    ["attributes", "announced", "withdrawn", "treated_as_withdrawn", "skipped", "opaque"];
+const PARTS: [&str; 7] = [
+    "attributes",
+    "announced",
+    "withdrawn",
+    "treated_as_withdrawn",
+    "skipped",
+    "opaque",
+    "objects",
+];
 
 #[derive(Default, Serialize)]
 pub struct Frame {

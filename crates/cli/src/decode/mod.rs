@@ -8,6 +8,7 @@ mod ldp;
 mod link;
 mod mpls;
 mod protocol;
+mod rsvp;
 mod stream;
 
 use std::path::PathBuf;

@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 
-use super::{Frame, Layer, bgp, ldp};
+use super::{Frame, Layer, bgp, ldp, rsvp};
 use Carrier::{EtherType, Ip, Mld, Tcp, Udp};
 
 pub static ALL: &[Protocol] = &[
     Protocol { name: "ldp", carriers: &[Udp(ldp::PORT), Tcp(ldp::PORT)], codec: Some(&ldp::Ldp) },
     Protocol { name: "bgp", carriers: &[Tcp(bgp::PORT)], codec: Some(&bgp::Bgp) },
-    named("rsvp", &[Ip(46)]),
+    Protocol { name: "rsvp", carriers: &[Ip(rsvp::PROTOCOL)], codec: Some(&rsvp::Rsvp) },
     named("igmp", &[Ip(2)]),
     named("mld", &[Mld]),
     named("pim", &[Ip(103)]),

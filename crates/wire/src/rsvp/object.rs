@@ -17,7 +17,7 @@ use crate::{
 const ACK_DESIRED: u32 = 1 << 24;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "kebab-case", tag = "type", content = "value")]
 pub enum Object {
     Session(Session),
     Hop(Hop),
