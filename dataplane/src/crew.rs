@@ -5,7 +5,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use crossbeam_channel::{Sender, bounded};
-use softpe_channel::PortId;
+use softpe_channel::{Injection, PortId, VsiId};
 use softpe_ports::{Doorbell, Endpoint, Pool, Sockets};
 
 use crate::Engine;
@@ -55,6 +55,14 @@ impl Crew {
             drop(hand.orders.send(Order::Attach(port, Box::new(endpoint))));
             hand.bell.ring();
         }
+    }
+
+    /// Returns once they are sent, so that no later change can give their ids another meaning.
+    pub fn inject(&self, injections: Vec<(VsiId, Injection)>) {
+        let (Some(hand), (done, sent)) = (self.hands.first(), bounded(0)) else { return };
+        drop(hand.orders.send(Order::Inject(injections, done)));
+        hand.bell.ring();
+        _ = sent.recv();
     }
 
     /// Returns once no worker uses the port.

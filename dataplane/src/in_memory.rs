@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
 use softpe_channel::{
-    Command, Counters, DropReason, Event, LearnedMac, MacFilter, PortId, Tap, Trace, TraceFilter,
-    Traffic,
+    Command, Counters, DropReason, Event, Injection, LearnedMac, MacFilter, Measurement, PortId,
+    Punt, Punts, Tap, Trace, TraceFilter, Traffic, VsiId, punt_queue,
 };
 use softpe_ports::{Frame, Pool};
 
@@ -18,6 +18,7 @@ pub struct InMemory {
     engine: Engine,
     pool: Pool,
     events: Receiver<Event>,
+    punts: Punts,
     now: Duration,
 }
 
@@ -36,9 +37,10 @@ impl Wire for Collect {
 impl InMemory {
     pub fn new(max_macs: usize) -> io::Result<Self> {
         let (sender, events) = bounded(1024);
-        let mut programmer = Programmer::new(max_macs, sender)?;
+        let (punter, punts) = punt_queue();
+        let mut programmer = Programmer::new(max_macs, sender, punter)?;
         let engine = programmer.engine()?;
-        Ok(Self { programmer, engine, pool: Pool::new(512)?, events, now: Duration::ZERO })
+        Ok(Self { programmer, engine, pool: Pool::new(512)?, events, punts, now: Duration::ZERO })
     }
 
     pub fn apply(&mut self, commands: &[Command]) {
@@ -61,6 +63,21 @@ impl InMemory {
         let mut sent = Collect(Vec::new());
         self.engine.process(port, &batch, self.now, &mut self.pool, &mut sent);
         sent.0
+    }
+
+    /// Gives what was sent, as [`InMemory::process`] does.
+    pub fn inject(&mut self, injections: &[(VsiId, Injection)]) -> Vec<(PortId, Vec<u8>)> {
+        let mut sent = Collect(Vec::new());
+        self.engine.inject(injections, self.now, &mut self.pool, &mut sent);
+        sent.0
+    }
+
+    pub fn measure(&mut self) -> Measurement {
+        self.programmer.measure(self.now)
+    }
+
+    pub fn punts(&self) -> Vec<Punt> {
+        self.punts.ready().collect()
     }
 
     /// Traces the next `count` frames.

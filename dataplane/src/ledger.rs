@@ -42,7 +42,11 @@ impl Ledger {
                 keep(&mut self.vsis, *id, vsi.is_some(), || learning(&self.workers, *id));
                 return MeterId::default();
             }
-            Command::Flush(_) | Command::Forget(..) => return MeterId::default(),
+            Command::Snooping(..)
+            | Command::Group(..)
+            | Command::Metering(..)
+            | Command::Flush(_)
+            | Command::Forget(..) => return MeterId::default(),
         };
         if !exists {
             self.retired.extend(self.meters.remove(&meter));

@@ -10,6 +10,7 @@ mod keeper;
 mod ledger;
 mod mac;
 mod programmer;
+mod sampler;
 mod shared;
 mod start;
 mod stats;

@@ -9,7 +9,11 @@ use std::time::Duration;
 use std::{io, mem, thread};
 
 use crossbeam_channel::Sender;
-use softpe_channel::{Command, Counters, Event, Id, LearnedMac, MacFilter, VsiId};
+use hashbrown::HashMap;
+use softpe_channel::{
+    Command, Counters, Event, Id, LearnedMac, MacFilter, Measurement, Punter, Stream, Traffic,
+    VsiId,
+};
 use softpe_wire::Mac;
 
 use crate::engine::Engine;
@@ -36,13 +40,16 @@ pub struct Programmer {
     last_sweep: Duration,
     /// A quarter of the shortest ageing time, within bounds.
     sweep_period: Duration,
+    /// What has been taken from the workers since the last measurement, and when that was.
+    sampled: HashMap<(VsiId, Stream), Traffic>,
+    last_measured: Duration,
 }
 
 impl Programmer {
-    pub fn new(max_macs: usize, events: Sender<Event>) -> io::Result<Self> {
+    pub fn new(max_macs: usize, events: Sender<Event>, punter: Punter) -> io::Result<Self> {
         let live = Arc::new(Tables::new()?);
         Ok(Self {
-            shared: Arc::new(Shared::new(max_macs, live.clone(), events)?),
+            shared: Arc::new(Shared::new(max_macs, live.clone(), events, punter)?),
             live,
             standby: Arc::new(Tables::new()?),
             ledger: Ledger::default(),
@@ -51,6 +58,8 @@ impl Programmer {
             lost: Vec::new(),
             last_sweep: Duration::ZERO,
             sweep_period: Duration::MAX,
+            sampled: HashMap::new(),
+            last_measured: Duration::ZERO,
         })
     }
 
@@ -82,8 +91,32 @@ impl Programmer {
         if flushed {
             self.unswept = self.shared.macs.buckets();
         }
-        let ages = self.live.vsis.iter().map(|vsi| vsi.policy.mac_age).filter(|age| *age != 0);
-        self.sweep_period = Duration::from_secs((ages.min().unwrap_or(0) / 4).clamp(1, 10).into());
+        if commands.iter().any(|command| matches!(command, Command::Metering(_, false))) {
+            // The id may go to another service before the next measurement.
+            self.gather_samples();
+            self.sampled.retain(|(vsi, _), _| self.live.vsis[vsi.index()].is_metered);
+        }
+        if commands.iter().any(|command| matches!(command, Command::Vsi(..))) {
+            let ages = self.live.vsis.iter().map(|vsi| vsi.policy.mac_age).filter(|age| *age != 0);
+            self.sweep_period =
+                Duration::from_secs((ages.min().unwrap_or(0) / 4).clamp(1, 10).into());
+        }
+    }
+
+    pub fn measure(&mut self, now: Duration) -> Measurement {
+        self.gather_samples();
+        let period = now.saturating_sub(mem::replace(&mut self.last_measured, now));
+        let streams = self.sampled.drain().map(|((vsi, stream), traffic)| (vsi, stream, traffic));
+        Measurement { period, streams: streams.collect() }
+    }
+
+    fn gather_samples(&mut self) {
+        for stats in &self.ledger.workers {
+            stats.sampler.drain(|vsi, stream, traffic| {
+                let sum = self.sampled.entry((vsi, stream)).or_default();
+                *sum = *sum + traffic;
+            });
+        }
     }
 
     pub(crate) fn change(&mut self, mut change: impl FnMut(&mut Tables), wake: impl FnOnce()) {

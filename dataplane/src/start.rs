@@ -5,7 +5,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use crossbeam_channel::{Sender, bounded};
-use softpe_channel::{Channel, Obstacle, Settings};
+use softpe_channel::{Channel, Obstacle, Settings, punt_queue};
 use softpe_ports::{Opener, Pool};
 
 use crate::Programmer;
@@ -58,11 +58,9 @@ pub fn check(settings: &Settings) -> Result<(), Refusal> {
 pub fn start(settings: &Settings) -> Result<(Dataplane, Channel), Refusal> {
     check(settings)?;
     let ((requests, inbox), (outbox, events)) = (bounded(QUEUE_DEPTH), bounded(QUEUE_DEPTH));
-    let mut programmer = Programmer::new(settings.max_macs, outbox.clone()).map_err(refusal(
-        Setting::MaxMacs,
-        "no memory for the MAC table",
-        "lower `max-macs`",
-    ))?;
+    let (punter, punts) = punt_queue();
+    let mut programmer = Programmer::new(settings.max_macs, outbox.clone(), punter)
+        .map_err(refusal(Setting::MaxMacs, "no memory for the MAC table", "lower `max-macs`"))?;
     let pools = (0..settings.cpus.len().max(1)).map(|_| Pool::new(settings.buffers));
     let pools: Vec<Pool> = (pools.collect::<io::Result<_>>()).map_err(refusal(
         Setting::Buffers,
@@ -83,7 +81,7 @@ pub fn start(settings: &Settings) -> Result<(Dataplane, Channel), Refusal> {
     let (stop, stopped) = bounded(0);
     let thread = thread::Builder::new().name("supervisor".into());
     let thread = thread.spawn(move || supervisor.run(&inbox, &stopped)).map_err(no_worker)?;
-    Ok((Dataplane(Some((stop, thread))), Channel { requests, events }))
+    Ok((Dataplane(Some((stop, thread))), Channel { requests, events, punts }))
 }
 
 fn refusal(setting: Setting, cause: &str, cure: &str) -> impl FnOnce(io::Error) -> Refusal {

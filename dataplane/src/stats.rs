@@ -7,6 +7,8 @@ use bytemuck::Zeroable;
 use softpe_channel::{DropReason, Id, PortId, Traffic, VsiId};
 use softpe_ports::Pages;
 
+use crate::sampler::Sampler;
+
 #[derive(Default, Zeroable)]
 pub struct Counter(AtomicU64);
 
@@ -91,6 +93,7 @@ pub struct Stats {
     meters: Pages<TrafficCounter>,
     ports: Pages<PortStats>,
     learning: Pages<LearningStats>,
+    pub sampler: Sampler,
     pub free_buffers: Counter,
 }
 
@@ -100,6 +103,7 @@ impl Stats {
             meters: Pages::sparse(MeterId::LIMIT)?,
             ports: Pages::sparse(PortId::LIMIT)?,
             learning: Pages::sparse(VsiId::LIMIT)?,
+            sampler: Sampler::new()?,
             free_buffers: Counter::default(),
         })
     }

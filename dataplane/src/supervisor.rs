@@ -61,6 +61,8 @@ impl Supervisor {
                 reply(());
             }
             Request::Port(id, spec) => self.keeper.want(id, spec, &self.crew),
+            Request::Inject(injections) => self.crew.inject(injections),
+            Request::Measure(reply) => reply(self.programmer.measure(now)),
             Request::Counters(reply) => {
                 let mut counters = self.programmer.counters(now);
                 counters.buffers.total = self.buffers;

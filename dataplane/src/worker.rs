@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
-use softpe_channel::{PortId, Traffic};
+use softpe_channel::{Injection, PortId, Traffic, VsiId};
 use softpe_ports::{Endpoint, Frame, Pool, Sockets};
 
 use crate::stats::Stats;
@@ -18,6 +18,8 @@ pub enum Order {
     Attach(PortId, Box<Endpoint>),
     /// The endpoint is handed back, because closing it blocks.
     Detach(PortId, Sender<Endpoint>),
+    /// The sender is dropped when they are sent.
+    Inject(Vec<(VsiId, Injection)>, Sender<()>),
 }
 
 pub struct Worker {
@@ -78,6 +80,12 @@ impl Worker {
                     if let Some(endpoint) = self.sockets.detach(port, &mut self.pool) {
                         drop(back.send(endpoint));
                     }
+                }
+                Ok(Order::Inject(injections, _done)) => {
+                    let (stats, now) = (self.engine.stats().clone(), self.epoch.elapsed());
+                    let mut wire = Ports(&mut self.sockets, &stats);
+                    self.engine.refresh();
+                    self.engine.inject(&injections, now, &mut self.pool, &mut wire);
                 }
                 Err(error) => return error == TryRecvError::Empty,
             }

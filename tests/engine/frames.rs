@@ -1,6 +1,6 @@
 //! Frames built byte by byte, without the codecs under test.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 pub type Address = [u8; 6];
 
@@ -13,7 +13,16 @@ pub const MPLS: u16 = 0x8847;
 pub const MPLS_UPSTREAM: u16 = 0x8848;
 pub const MAC_CONTROL: u16 = 0x8808;
 pub const EXPERIMENTAL: u16 = 0x88b5;
+pub const HOP_BY_HOP: u8 = 0;
+pub const IGMP: u8 = 2;
 pub const UDP: u8 = 17;
+pub const ROUTING: u8 = 43;
+pub const FRAGMENT: u8 = 44;
+pub const AUTHENTICATION: u8 = 51;
+pub const ICMPV6: u8 = 58;
+pub const DESTINATION_OPTIONS: u8 = 60;
+pub const PIM: u8 = 103;
+pub const DHCP_SERVERS: Ipv6Addr = Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 1, 3);
 
 pub fn port_mac(port: usize) -> Address {
     [2, 0, 0, 0, 1, port as u8]

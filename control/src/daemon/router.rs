@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use std::{io, mem, thread};
 
 use crossbeam_channel::{Sender, TrySendError};
-use softpe_channel::{Channel, Counters, Event, PortState, Request};
+use softpe_channel::{Channel, Counters, Event, PortState, Punt, Punts, Request};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until};
 use tracing::info;
@@ -26,6 +26,8 @@ use crate::node::host::{Fact, Interface};
 use crate::protocol::Status;
 
 const EVENT_QUEUE: usize = 256;
+/// The most punts in one turn of the loop.
+const PUNT_BATCH: usize = 64;
 /// How soon to try again when the dataplane's queue is full.
 const RETRY: Duration = Duration::from_millis(5);
 
@@ -50,8 +52,9 @@ pub struct Router {
     handle: Handle,
     jobs: mpsc::UnboundedReceiver<Job>,
     events: mpsc::Receiver<Event>,
+    punts: mpsc::Receiver<Vec<Punt>>,
     requests: Sender<Request>,
-    /// At most one commit, and one request for each task.
+    /// At most one commit, one measurement, one lot of injections, and one request for each task.
     outbox: VecDeque<Request>,
     awaiting_commit: Vec<oneshot::Sender<()>>,
 }
@@ -66,6 +69,7 @@ impl Router {
         let (forward, events) = mpsc::channel(EVENT_QUEUE);
         let relay = move || channel.events.iter().all(|event| forward.blocking_send(event).is_ok());
         thread::Builder::new().name("events".into()).spawn(relay)?;
+        let punts = relay_punts(channel.punts)?;
         let (handle, jobs) = Handle::new();
         let bookmark = Bookmark::open(&config.socket);
         let mut node = Node::new(Instant::now(), config.router_id, bookmark.get());
@@ -89,6 +93,7 @@ impl Router {
             handle: handle.clone(),
             jobs,
             events,
+            punts,
             requests: channel.requests,
             outbox: VecDeque::new(),
             awaiting_commit: Vec::new(),
@@ -101,6 +106,10 @@ impl Router {
         let mut probes = interval(PROBE_INTERVAL);
         probes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
+            // A batch a turn: punts and the other inputs cannot starve each other.
+            if let Ok(punts) = self.punts.try_recv() {
+                self.snoop(punts).await;
+            }
             self.advance()?;
             let deadline = self.node.poll_timeout();
             // Netlink waits for the commit, so that a link's going down is never overwritten.
@@ -122,6 +131,7 @@ impl Router {
                 (protocol, event) = self.transport.next() => {
                     self.node.handle_transport(Instant::now(), protocol, event);
                 }
+                Some(punts) = self.punts.recv() => self.snoop(punts).await,
                 () = until(deadline) => {}
                 () = sleep(LULL), if self.can_commit() => self.pace.note_lull(),
                 () = sleep(RETRY), if !self.outbox.is_empty() => {}
@@ -215,6 +225,16 @@ impl Router {
         if self.node.is_signalling() {
             self.bookmark.keep(self.node.bookmark());
         }
+        if self.node.poll_measurement() {
+            self.send(Request::Measure(self.handle.reply(|router, measurement| {
+                router.node.handle_measurement(Instant::now(), measurement);
+            })));
+        }
+        if self.outbox.is_empty() {
+            let injections = self.node.poll_injections();
+            self.outbox.extend((!injections.is_empty()).then_some(Request::Inject(injections)));
+        }
+        self.empty_outbox()?;
         let now = Instant::now();
         if self.can_commit() && self.pace.allows_commit(now) {
             self.commit();
@@ -260,6 +280,13 @@ impl Router {
         Ok(())
     }
 
+    async fn snoop(&mut self, punts: Vec<Punt>) {
+        let now = Instant::now();
+        punts.into_iter().for_each(|punt| self.node.handle_punt(now, punt));
+        // The sessions' sockets are read by other tasks.
+        tokio::task::yield_now().await;
+    }
+
     fn hear(&mut self, event: Event) -> Result<(), Diagnostics> {
         match event {
             Event::Port(_, spec, PortState::Failed(obstacle)) if self.ports_must_open => {
@@ -270,6 +297,19 @@ impl Router {
         }
         Ok(())
     }
+}
+
+fn relay_punts(punts: Punts) -> io::Result<mpsc::Receiver<Vec<Punt>>> {
+    let (forward, batches) = mpsc::channel(1);
+    thread::Builder::new().name("punts".into()).spawn(move || {
+        while let Some(first) = punts.wait() {
+            let batch = [first].into_iter().chain(punts.ready()).take(PUNT_BATCH);
+            if forward.blocking_send(batch.collect()).is_err() {
+                break;
+            }
+        }
+    })?;
+    Ok(batches)
 }
 
 async fn route_changes(routes: &mut Option<Routes>) -> io::Result<Vec<Fact>> {

@@ -7,9 +7,11 @@ pub mod binding;
 mod change;
 mod flood;
 mod graph;
+mod groups;
 mod homing;
 mod ids;
 mod key;
+mod metering;
 mod notice;
 mod port;
 mod report;
@@ -34,8 +36,11 @@ use softpe_wire::Mac;
 use binding::{Binding, Name, PortKind};
 pub use change::{Action, Change, FieldChange};
 use graph::Unit;
+use groups::Groups;
+pub use groups::{GroupRefusal, MemberName, MemberState, Punted};
 pub use ids::Full;
 pub use key::{Key, Part};
+use metering::Metering;
 pub use notice::Notice;
 use port::Driven;
 use store::Store;
@@ -59,7 +64,7 @@ pub struct Commit {
     /// Ports to open, or with `None` to close.
     pub ports: Vec<(PortId, Option<PortSpec>)>,
     pub notices: Vec<Notice>,
-    /// The services that were computed again.
+    /// The services that were computed again, sorted.
     pub services: Vec<Name>,
 }
 
@@ -74,6 +79,8 @@ pub struct Model {
     disputed: HashSet<ContextLabel>,
     tables: Tables,
     unlearning: Unlearning,
+    groups: Groups,
+    metering: Metering,
 }
 
 impl Model {
@@ -153,7 +160,10 @@ impl Model {
 
     /// Whether anything has changed since the last commit.
     pub fn is_changed(&self) -> bool {
-        self.store.graph.has_stale() || !self.unlearning.is_empty()
+        self.store.graph.has_stale()
+            || !self.unlearning.is_empty()
+            || self.groups.is_changed()
+            || self.metering.is_changed()
     }
 
     /// What the changes since the last commit come to.
@@ -179,6 +189,8 @@ impl Model {
         }
         let unlearning = self.take_unlearning(&mut delta);
         self.tables.finish(delta, &mut commit);
+        self.commit_groups(&commit.services, &mut commit.commands);
+        self.commit_metering(&commit.services, &mut commit.commands);
         commit.commands.extend(unlearning);
         // A renamed interface is closed under its old name before it is opened under the new.
         commit.ports.sort_by_key(|(_, spec)| spec.is_some());

@@ -42,7 +42,10 @@ impl Slot {
     pub fn of(command: &Command) -> Self {
         match *command {
             Command::Port(port, _) => Self::Port(port),
-            Command::Vsi(vsi, _) => Self::Vsi(vsi),
+            Command::Vsi(vsi, _)
+            | Command::Snooping(vsi, _)
+            | Command::Group(vsi, ..)
+            | Command::Metering(vsi, _) => Self::Vsi(vsi),
             Command::Member(member, _) | Command::Flush(member) | Command::Forget(_, member, _) => {
                 Self::Member(member)
             }

@@ -6,8 +6,10 @@
 
 mod commits;
 pub mod host;
+pub mod injections;
 pub mod interest;
 mod labels;
+pub mod rates;
 mod speaker;
 mod timers;
 pub mod transport;
@@ -17,7 +19,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
-use softpe_channel::Event;
+use softpe_channel::{Event, Injection, Measurement, Punt, VsiId};
 use softpe_wire::{Label, Mac, VlanId};
 use tracing::{info, warn};
 
@@ -88,6 +90,8 @@ impl Node {
             tunnels: tunnels::Tunnels::default(),
             interest: interest::Interest::default(),
             discovered: BTreeMap::new(),
+            rates: rates::Rates::default(),
+            injections: injections::Injections::default(),
             host: Host::default(),
             commits: Commits::default(),
             transport: transport::Outbox::default(),
@@ -98,6 +102,10 @@ impl Node {
 
     pub fn model(&self) -> &Model {
         &self.cx.model
+    }
+
+    pub fn rates(&self) -> &rates::Rates {
+        &self.cx.rates
     }
 
     pub fn ldp(&self, now: Instant) -> ldp::view::Report<'_> {
@@ -253,6 +261,22 @@ impl Node {
         }
     }
 
+    pub fn handle_punt(&mut self, now: Instant, punt: Punt) {
+        self.cx.now = now;
+        let Some(punted) = self.cx.model.name_punt(punt) else { return };
+        for speaker in self.speakers.all() {
+            speaker.handle_punt(&mut self.cx, &punted);
+        }
+    }
+
+    pub fn handle_measurement(&mut self, now: Instant, measurement: Measurement) {
+        self.cx.now = now;
+        self.cx.rates.set(&self.cx.model, measurement);
+        for speaker in self.speakers.all() {
+            speaker.handle_rates(&mut self.cx);
+        }
+    }
+
     /// The dataplane has this commit.
     pub fn handle_applied(&mut self, commit: CommitId) {
         self.cx.commits.set_applied(commit);
@@ -311,6 +335,19 @@ impl Node {
         Some((self.cx.commits.begin(), commit))
     }
 
+    /// Their ids are those of the last commit, so the dataplane must have them before the next.
+    pub fn poll_injections(&mut self) -> Vec<(VsiId, Injection)> {
+        if self.cx.commits.is_applying() {
+            return Vec::new();
+        }
+        self.cx.injections.take(&self.cx.model)
+    }
+
+    /// Whether the dataplane is to measure now. Answer with [`Node::handle_measurement`].
+    pub fn poll_measurement(&mut self) -> bool {
+        self.cx.rates.poll(self.cx.now, &self.cx.model)
+    }
+
     pub fn poll_transport(&mut self) -> Option<(transport::Protocol, transport::Action)> {
         self.cx.transport.pop()
     }
@@ -318,7 +355,11 @@ impl Node {
     /// When [`Node::advance`] has something to do, if nothing happens before.
     pub fn poll_timeout(&mut self) -> Option<Instant> {
         let speakers = self.speakers.all().map(|speaker| speaker.deadline());
-        speakers.into_iter().chain([self.cx.labels.relief()]).flatten().min()
+        speakers
+            .into_iter()
+            .chain([self.cx.rates.deadline(), self.cx.labels.relief()])
+            .flatten()
+            .min()
     }
 
     fn check_labels(&self, now: Instant, bindings: &[Binding]) -> Result<(), Refusal> {

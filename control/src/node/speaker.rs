@@ -9,13 +9,15 @@ use softpe_wire::Mac;
 
 use super::commits::Commits;
 use super::host::{Host, HostChange};
+use super::injections::Injections;
 use super::interest::Interest;
 use super::labels::LabelPool;
+use super::rates::Rates;
 use super::transport::{Event, Outbox};
 use super::tunnels::{TunnelId, Tunnels};
 use crate::config::{LdpPseudowire, PwId, Signalling};
-use crate::model::Model;
 use crate::model::binding::Name;
+use crate::model::{Model, Punted};
 
 /// All that a speaker can see and do.
 pub(crate) struct Context {
@@ -29,6 +31,8 @@ pub(crate) struct Context {
     pub interest: Interest,
     /// What BGP has found or lost, until LDP takes it to signal (RFC 6074).
     pub discovered: BTreeMap<(Ipv4Addr, PwId), Option<LdpPseudowire>>,
+    pub rates: Rates,
+    pub injections: Injections,
     pub host: Host,
     pub commits: Commits,
     pub transport: Outbox,
@@ -60,6 +64,12 @@ pub(crate) trait Speaker {
     /// A service's receivers have gained or lost this state, or with [`Stream::ALL`] the wish for
     /// everything.
     fn handle_interest(&mut self, _vpls: &Name, _: Stream) {}
+
+    /// An IGMP, MLD or PIM message has come into a service that snoops.
+    fn handle_punt(&mut self, _: &mut Context, _: &Punted) {}
+
+    /// `cx.rates` has been measured anew.
+    fn handle_rates(&mut self, _: &mut Context) {}
 
     fn handle_service(&mut self, _: &mut Context, _vpls: &Name, _: ServiceChange) {}
 

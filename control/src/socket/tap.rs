@@ -162,6 +162,10 @@ fn traced(model: &Model, trace: Trace) -> TracedFrame {
             },
         },
         channel::Step::Stream(key) => Step::Stream { source: key.source, group: key.group },
+        channel::Step::Group(key) => Step::Group { source: key.source, group: key.group },
+        channel::Step::Unregistered => Step::Unregistered,
+        channel::Step::Report => Step::Report,
+        channel::Step::Punt => Step::Punt,
         channel::Step::Withheld(from, reason) => Step::Withheld { member: member(from), reason },
         channel::Step::Copy { member: to, port: by, labels, length } => {
             Step::Copy { member: to.map(member), port: port(by), labels, length }

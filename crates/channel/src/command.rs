@@ -23,6 +23,12 @@ pub enum Command {
     ContextLabel(ContextLabel, Option<Entry>),
     /// The mesh members that a stream goes to in place of [`Vsi::broadcast`].
     Stream(VsiId, Stream, Option<Vec<MemberId>>),
+    /// Makes a VSI snoop. With `None` it stops, and loses its groups.
+    Snooping(VsiId, Option<Box<Snooping>>),
+    /// The edge members of a snooping VSI that (S,G) or (*,G) goes to in place of [`Vsi::edge`].
+    Group(VsiId, Stream, Option<Vec<MemberId>>),
+    /// Whether the streams from a VSI's edge are measured.
+    Metering(VsiId, bool),
     /// Forgets the addresses learned against a member.
     Flush(MemberId),
     /// Forgets those of some addresses that were learned against a member.
@@ -46,6 +52,29 @@ pub struct Vsi {
     pub broadcast: Vec<MemberId>,
     /// The mesh pseudowires and trees that get the edge's unknown unicast.
     pub unknown_unicast: Vec<MemberId>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Snooping {
+    /// Comes back in each punt, to tell what the ids meant when the frame came.
+    pub serial: u64,
+    pub ipv4: RouterPorts,
+    pub ipv6: RouterPorts,
+}
+
+/// Circuits and spokes that lead to multicast routers of one address family. `M` names a member.
+#[derive(Debug, Clone, PartialEq)]
+pub struct RouterPorts<M = MemberId> {
+    /// They get reports and leaves (RFC 4541 section 2.1.1).
+    pub reports: Vec<M>,
+    /// They get the streams that have no group entry (RFC 4541 section 2.1.2).
+    pub unregistered: Vec<M>,
+}
+
+impl<M> Default for RouterPorts<M> {
+    fn default() -> Self {
+        Self { reports: Vec::new(), unregistered: Vec::new() }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Add, Sub};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use softpe_wire::{Label, Mac};
@@ -93,6 +94,14 @@ pub enum DropReason {
     MemberDown,
     /// flooded, and nobody else may have it
     NoReceiver,
+    /// IP multicast in a snooping service, and nobody else has asked for it
+    NoListener,
+    /// forwarded, but not snooped: its circuit or pseudowire sends too many control messages
+    PuntMemberLimit,
+    /// forwarded, but not snooped: its service sends too many control messages
+    PuntServiceLimit,
+    /// forwarded, but not snooped: the control plane has too many messages still to read
+    PuntQueueFull,
     /// above the circuit's limit for broadcast
     StormBroadcast,
     /// above the circuit's limit for multicast
@@ -182,6 +191,13 @@ pub struct Counters {
     pub meters: BTreeMap<Meter, Traffic>,
     pub learning: BTreeMap<VsiId, LearningCounters>,
     pub buffers: Buffers,
+}
+
+/// What each (S,G) of the metered VSIs has sent since the last measurement, in no order.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Measurement {
+    pub period: Duration,
+    pub streams: Vec<(VsiId, Stream, Traffic)>,
 }
 
 /// Packet buffers over all workers. Those that are not free wait on a port's rings.

@@ -6,16 +6,17 @@ use crossbeam_channel::{Receiver, Sender};
 use softpe_wire::Mac;
 
 use crate::{
-    Captured, Command, Counters, LearnedMac, MacFilter, MemberId, PortId, PortSpec, PortState, Tap,
-    Trace, TraceFilter, VsiId,
+    Captured, Command, Counters, Injection, LearnedMac, MacFilter, Measurement, MemberId, PortId,
+    PortSpec, PortState, Punts, Tap, Trace, TraceFilter, VsiId,
 };
 
-/// The control plane's end. Both queues are bounded.
+/// The control plane's end. Every queue is bounded.
 pub struct Channel {
     /// Served one at a time, in order.
     pub requests: Sender<Request>,
     /// Must be read all the time. It closes if the dataplane dies.
     pub events: Receiver<Event>,
+    pub punts: Punts,
 }
 
 /// Called once, on a thread of the dataplane. It must not block.
@@ -27,6 +28,9 @@ pub enum Request {
     Apply(Vec<Command>, Reply<()>),
     /// Opens a port, or with `None` closes it. Each spec is answered by an [`Event::Port`].
     Port(PortId, Option<PortSpec>),
+    /// Sends the frames before the next request is served.
+    Inject(Vec<(VsiId, Injection)>),
+    Measure(Reply<Measurement>),
     Counters(Reply<Counters>),
     ClearCounters(Reply<()>),
     /// At most `limit` of the addresses, in no order, and how many match in all.

@@ -97,6 +97,14 @@ pub enum Step {
     Flood(Flood),
     /// A selective entry matched.
     Stream(Stream),
+    /// A group entry matched.
+    Group(Stream),
+    /// None did, so of the edge only router ports get it.
+    Unregistered,
+    /// A report or a leave, which of the edge only ports that lead to routers get.
+    Report,
+    /// A copy went to the control plane.
+    Punt,
     /// A member of the flood list that may not have the frame.
     Withheld(MemberId, DropReason),
     /// A copy left. It has no member if it was switched by label alone.

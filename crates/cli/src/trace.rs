@@ -94,6 +94,10 @@ fn describe(step: &Step) -> (&'static str, String) {
         Step::Known { member } => ("lookup", format!("known behind {member}")),
         Step::Flood { kind } => ("flood", word(kind)),
         &Step::Stream { source, group } => ("stream", Stream { source, group }.to_string()),
+        &Step::Group { source, group } => ("group", Stream { source, group }.to_string()),
+        Step::Unregistered => ("group", "none: of the edge, only router ports get it".into()),
+        Step::Report => ("report", "of the edge, only ports towards routers get it".into()),
+        Step::Punt => ("punt", "a copy goes to the snooper".into()),
         Step::Withheld { member, reason } => {
             ("withheld", format!("from {member}: {}", reason.name()))
         }

@@ -11,6 +11,11 @@ use crate::Network;
 
 /// More crossings than this of one frame's copies mean a loop.
 const MAX_CROSSINGS: usize = 100_000;
+/// Of the frames that routers make, so many are kept.
+const MAX_ORIGINATED: usize = 65_536;
+
+/// What an engine sends, each with its interface.
+pub(crate) type Copies = Vec<(String, Vec<u8>)>;
 
 /// All that became of one frame.
 #[derive(Debug, Default)]
@@ -104,12 +109,27 @@ impl Network {
     #[track_caller]
     pub fn inject_at(&mut self, router: &str, interface: &str, frame: &[u8]) -> Trace {
         let at = self.index(router);
-        let mut arrivals =
-            VecDeque::from([(at, self.routers[at].ifindex(interface), frame.to_vec())]);
-        let mut trace = Trace::default();
-        while let Some((at, ifindex, frame)) = arrivals.pop_front() {
+        let sent = self.process(at, self.routers[at].ifindex(interface), frame);
+        self.follow(at, sent.unwrap_or_default())
+    }
+
+    /// What customers' ports have got since the last call of the frames that routers make
+    /// themselves, such as queries.
+    pub fn take_originated(&mut self) -> Vec<Delivery> {
+        self.originated.drain(..).collect()
+    }
+
+    pub(crate) fn originate(&mut self, at: usize, sent: Copies) {
+        let trace = self.follow(at, sent);
+        self.originated.extend(trace.deliveries);
+        self.originated.drain(..self.originated.len().saturating_sub(MAX_ORIGINATED));
+    }
+
+    fn follow(&mut self, mut at: usize, mut sent: Copies) -> Trace {
+        let (mut arrivals, mut trace) = (VecDeque::new(), Trace::default());
+        loop {
             assert!(trace.crossings.len() < MAX_CROSSINGS, "a frame loops");
-            for (port, frame) in self.process(at, ifindex, &frame).unwrap_or_default() {
+            for (port, frame) in sent {
                 let (router, out) =
                     (self.routers[at].name.clone(), self.routers[at].ifindex(&port));
                 if !self.has_carrier(at, out) {
@@ -126,20 +146,21 @@ impl Network {
                     None => trace.deliveries.push(Delivery { router, port, frame }),
                 }
             }
+            let Some((far, ifindex, frame)) = arrivals.pop_front() else { return trace };
+            (at, sent) = (far, self.process(far, ifindex, &frame).unwrap_or_default());
         }
-        trace
     }
 
-    /// What a router's engine sends, each with its interface.
-    fn process(&mut self, at: usize, ifindex: u32, frame: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
+    fn process(&mut self, at: usize, ifindex: u32, frame: &[u8]) -> Option<Copies> {
         let (elapsed, has_carrier) = (self.elapsed(), self.has_carrier(at, ifindex));
         let name = self.routers[at].interface(ifindex).filter(|_| has_carrier)?.name.clone();
         let softpe = self.routers[at].softpe.as_mut()?;
         let port = softpe.node.model().port_id(&name)?;
         let engine = softpe.engine(elapsed);
-        let (sent, events) = (engine.process(port, &[frame]), engine.events());
-        let name = |(port, frame)| Some((softpe.node.model().port_name(port)?.to_string(), frame));
-        let sent = sent.into_iter().filter_map(name).collect();
+        let (sent, events, punts) =
+            (engine.process(port, &[frame]), engine.events(), engine.punts());
+        let sent = softpe.with_interfaces(sent);
+        punts.into_iter().for_each(|punt| self.drive(at, |node, now| node.handle_punt(now, punt)));
         events.into_iter().for_each(|event| self.drive(at, |node, _| node.handle_dataplane(event)));
         Some(sent)
     }

@@ -1,6 +1,6 @@
 //! The network as a whole, and its clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,6 +9,7 @@ use softpe_control::model::Commit;
 use softpe_control::node::CommitId;
 use softpe_control::node::transport::{Datagram, Packet, Protocol};
 
+use crate::frames::{Copies, Delivery};
 use crate::raw::Sent;
 use crate::router::Router;
 use crate::topology::Link;
@@ -40,6 +41,7 @@ pub struct Network {
     pub(crate) watched: Option<Vec<Sent>>,
     /// When the last packet on its way to each router and interface arrives.
     pub(crate) last_arrivals: BTreeMap<(usize, u32), Duration>,
+    pub(crate) originated: VecDeque<Delivery>,
     seed: u64,
     epoch: Instant,
     elapsed: Duration,
@@ -54,6 +56,8 @@ pub(crate) enum Happening {
     Datagram(usize, Protocol, Datagram),
     Packet(usize, Packet),
     Pump(u64, Side),
+    /// Frames that a control plane has made.
+    Originate(usize, Copies),
     Converge,
 }
 
@@ -81,6 +85,7 @@ impl Network {
             serial: 0,
             watched: None,
             last_arrivals: BTreeMap::new(),
+            originated: VecDeque::new(),
             seed,
             epoch: Instant::now(),
             elapsed: Duration::ZERO,
@@ -106,6 +111,7 @@ impl Network {
                 Happening::Datagram(router, protocol, it) => self.arrive(router, protocol, it),
                 Happening::Packet(router, packet) => self.receive_packet(router, packet),
                 Happening::Pump(pipe, from) => self.pump(pipe, from),
+                Happening::Originate(router, sent) => self.originate(router, sent),
                 Happening::Converge => self.converge(),
             }
         }

@@ -4,16 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
-use softpe_channel::{Counters, Event, PortInfo, PortMode, PortState};
+use softpe_channel::{Counters, Event, PortId, PortInfo, PortMode, PortState};
 use softpe_control::config::{self, Config};
 use softpe_control::model::{self, Commit, Model};
 use softpe_control::node::host::{self, Fact, Gateway, Prefix};
+use softpe_control::node::rates::Rates;
 use softpe_control::node::{CommitId, Node};
 use softpe_control::{bgp, ldp};
 use softpe_dataplane::InMemory;
 use softpe_wire::Mac;
 
 use crate::Network;
+use crate::frames::Copies;
 use crate::network::Happening;
 use crate::transport::Sockets;
 
@@ -104,6 +106,11 @@ impl Router {
 }
 
 impl Softpe {
+    pub fn with_interfaces(&self, sent: Vec<(PortId, Vec<u8>)>) -> Copies {
+        let name = |(port, frame)| Some((self.node.model().port_name(port)?.to_string(), frame));
+        sent.into_iter().filter_map(name).collect()
+    }
+
     pub fn engine(&mut self, elapsed: Duration) -> &mut InMemory {
         self.engine.advance(elapsed - std::mem::replace(&mut self.engine_time, elapsed));
         &mut self.engine
@@ -204,6 +211,12 @@ impl Network {
         self.node(router).labels_taken(self.now())
     }
 
+    /// What its metered services' streams sent in the last second.
+    #[track_caller]
+    pub fn rates(&self, router: &str) -> &Rates {
+        self.node(router).rates()
+    }
+
     /// The views of `show ldp`.
     #[track_caller]
     pub fn ldp(&self, router: &str) -> ldp::view::Report<'_> {
@@ -243,6 +256,17 @@ impl Network {
         let node = &mut softpe.node;
         input(node, now);
         node.advance(now);
+        if node.poll_measurement() {
+            let measurement = softpe.engine(self.elapsed()).measure();
+            softpe.node.handle_measurement(now, measurement);
+            softpe.node.advance(now);
+        }
+        let injections = softpe.node.poll_injections();
+        if !injections.is_empty() {
+            let sent = softpe.engine(self.elapsed()).inject(&injections);
+            self.schedule_soon(Happening::Originate(at, softpe.with_interfaces(sent)));
+        }
+        let node = &mut softpe.node;
         if node.is_commit_due() {
             node.handle_neighbours(|ifindex, address| self.resolve(at, ifindex, address));
         }

@@ -1,6 +1,6 @@
 //! The few fields of an IPv4 or IPv6 header that forwarding reads.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use crate::{array_at, checksum, ethernet, u16_at};
 
@@ -8,8 +8,12 @@ pub const IGMP: u8 = 2;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const ICMPV6: u8 = 58;
+pub const PIM: u8 = 103;
 
 const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const AUTHENTICATION: u8 = 51;
 const DESTINATION_OPTIONS: u8 = 60;
 
 /// The IP header of an Ethernet frame. Offsets count from the start of the frame.
@@ -71,17 +75,54 @@ impl Header {
         })
     }
 
-    /// IGMP or MLD, which may be addressed to the very group that they speak of.
-    #[inline]
-    pub fn is_membership_message(&self, frame: &[u8]) -> bool {
-        match self.source {
-            IpAddr::V4(_) => self.protocol == IGMP,
-            IpAddr::V6(_) => {
-                self.protocol == ICMPV6
-                    && matches!(frame.get(self.transport), Some(130..=132 | 143))
-            }
+    /// Control messages are told by their protocol, since they may be addressed to any group.
+    #[inline(always)]
+    pub fn role(&self, frame: &[u8]) -> Role {
+        if self.protocol == UDP { Role::Data } else { self.rare_role(frame) }
+    }
+
+    fn rare_role(&self, frame: &[u8]) -> Role {
+        let packet = &frame[..self.end.min(frame.len())];
+        let (mut protocol, mut at, is_ipv4) =
+            (self.protocol, self.transport, self.source.is_ipv4());
+        // Only the first fragment has the message's type.
+        let mut is_first = !is_ipv4 || u16_at(frame, self.start + 6).is_some_and(|it| it << 3 == 0);
+        while is_first && let Some([next, length, high, low]) = array_at(packet, at) {
+            at += match protocol {
+                AUTHENTICATION => 8 + usize::from(length) * 4,
+                _ if is_ipv4 => break,
+                HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => 8 + usize::from(length) * 8,
+                FRAGMENT => {
+                    is_first = u16::from_be_bytes([high, low]) >> 3 == 0;
+                    8
+                }
+                _ => break,
+            };
+            protocol = next;
+        }
+        match (protocol, is_ipv4, packet.get(at).filter(|_| is_first)) {
+            (IGMP, true, Some(0x12 | 0x16 | 0x17 | 0x22)) => Role::Report,
+            (ICMPV6, false, Some(131 | 132 | 143)) => Role::Report,
+            (IGMP, true, _) | (ICMPV6, false, Some(130 | 151..=153)) | (PIM, ..) => Role::Control,
+            _ => Role::Data,
         }
     }
+}
+
+/// What an IP multicast packet is to a snooping switch (RFC 4541 section 2.1).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Data,
+    /// An IGMP or MLD report or leave.
+    Report,
+    /// A query, any other IGMP, multicast router discovery (RFC 4286), or PIM.
+    Control,
+}
+
+/// A link-local group, or that of all DHCPv6 servers (RFC 8415 section 7.1).
+#[inline]
+pub fn is_always_flooded(group: IpAddr) -> bool {
+    is_link_local_group(group) || group == Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 1, 3)
 }
 
 /// A group that every station of a LAN may need (RFC 4541 sections 2.1.2 and 3).

@@ -1,8 +1,8 @@
 //! The second stage: learn the source, then forward or flood.
 
 use softpe_channel::{DropReason, Event, Flood, Id, L2Control, Learning, MemberId, Step};
+use softpe_wire::Mac;
 use softpe_wire::ethernet::{self, HEADER_LEN, TAG_LEN};
-use softpe_wire::{Mac, ip};
 
 use super::{Job, Pass, Verdict};
 use crate::mac::Outcome;
@@ -122,18 +122,19 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         }
         let kind = if destination == Mac::BROADCAST { Flood::Broadcast } else { Flood::Multicast };
         self.police(job, kind)?;
-        if job.from.mesh {
-            return self.flood(job, &[]);
+        if kind == Flood::Multicast && job.vsi.reads_ip(job.from.mesh) {
+            return self.flood_multicast(job);
         }
-        let selective = kind == Flood::Multicast && job.vsi.streams != 0;
-        let mesh = if selective { self.steer(job) } else { None };
-        self.flood(job, mesh.unwrap_or_else(|| job.vsi.broadcast()))
+        if job.from.mesh {
+            return self.flood(job, job.vsi.edge(), &[]);
+        }
+        self.flood(job, job.vsi.edge(), job.vsi.broadcast())
     }
 
     #[inline(never)]
     fn flood_unknown(&mut self, job: &Job<'a>) -> Verdict {
         self.police(job, Flood::UnknownUnicast)?;
-        self.flood(job, if job.from.mesh { &[] } else { job.vsi.unknown_unicast() })
+        self.flood(job, job.vsi.edge(), if job.from.mesh { &[] } else { job.vsi.unknown_unicast() })
     }
 
     #[inline(always)]
@@ -153,29 +154,11 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         if rate.is_none_or(within) { Ok(()) } else { Err(reason) }
     }
 
-    /// The mesh members of the selective entry that a frame matches (RFC 7117 section 12).
-    #[inline(never)]
-    fn steer(&mut self, job: &Job<'a>) -> Option<&'a [MemberId]> {
-        let frame = self.bytes(job.frame);
-        let header = ip::Header::of(frame)?;
-        let group = header.destination;
-        if !group.is_multicast()
-            || ip::is_link_local_group(group)
-            || header.is_membership_message(frame)
-        {
-            return None;
-        }
-        let (stream, entry) = self.view.tables.streams.get(job.vsi_id, header.source, group)?;
-        self.note(|| Step::Stream(stream));
-        self.view.meters.count(entry.meter, job.frame.len);
-        Some(&entry.members)
-    }
-
-    /// Sends to the VSI's edge and to `mesh`. The last receiver gets the frame itself.
+    /// Sends to both lists. The last receiver gets the frame itself.
     #[inline(always)]
-    fn flood(&mut self, job: &Job<'a>, mesh: &[MemberId]) -> Verdict {
+    pub(super) fn flood(&mut self, job: &Job<'a>, edge: &[MemberId], mesh: &[MemberId]) -> Verdict {
         let mut last = Err(DropReason::NoReceiver);
-        for &id in job.vsi.edge() {
+        for &id in edge {
             self.consider(job, id, &mut last);
         }
         for &id in mesh {
@@ -210,7 +193,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
 
 /// Every frame that leaves a VSI has passed this, for the member that it leaves by.
 #[inline(always)]
-fn may_pass(job: &Job<'_>, to: &MemberEntry) -> Verdict {
+pub(super) fn may_pass(job: &Job<'_>, to: &MemberEntry) -> Verdict {
     if to.vsi != Some(job.vsi_id) {
         Err(DropReason::WrongService)
     } else if std::ptr::eq(to, job.from) {

@@ -85,7 +85,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
 
     #[cold]
     #[inline(never)]
-    fn take_after_flush(&mut self, len: u32) -> Option<Frame> {
+    pub(super) fn take_after_flush(&mut self, len: u32) -> Option<Frame> {
         self.outbox.flush(self.view.tables, self.stats, self.pool, self.wire);
         self.pool.take(len as usize)
     }

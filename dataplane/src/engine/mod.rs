@@ -8,6 +8,7 @@ mod bridge;
 mod classify;
 mod emit;
 mod flow;
+mod multicast;
 mod outbox;
 mod train;
 mod transit;
@@ -18,14 +19,14 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use softpe_channel::{DropReason, Id, PortId, PortRole, Step, Trace, Traffic, VsiId};
+use softpe_channel::{DropReason, Id, Injection, PortId, PortRole, Step, Trace, Traffic, VsiId};
 use softpe_ports::{Frame, Pool, prefetch_at};
 
 use self::outbox::Outbox;
 pub use self::outbox::Wire;
 use self::usual::{Head, Route};
 use self::view::View;
-use crate::mac::Probe;
+use crate::mac::{Owner, Probe};
 use crate::shared::{self, Shared};
 use crate::stats::Stats;
 use crate::tables::{MemberEntry, Tables, VsiEntry};
@@ -88,6 +89,20 @@ impl Engine {
         } else {
             self.pass::<false>(port, now, pool, wire).run(frames);
         }
+        self.outbox.flush(&self.tables, &self.stats, pool, wire);
+    }
+
+    /// Sends frames of the control plane's.
+    pub(crate) fn inject(
+        &mut self,
+        injections: &[(VsiId, Injection)],
+        now: Duration,
+        pool: &mut Pool,
+        wire: &mut dyn Wire,
+    ) {
+        let nobody = MemberEntry::vacant(Owner::first(0));
+        let mut pass = self.pass::<false>(PortId::default(), now, pool, wire);
+        injections.iter().for_each(|(vsi, injection)| pass.inject(*vsi, injection, &nobody));
         self.outbox.flush(&self.tables, &self.stats, pool, wire);
     }
 

@@ -3,6 +3,7 @@
 mod exit;
 mod label;
 mod member;
+mod snooping;
 mod stream;
 
 use std::hash::Hash;
@@ -21,6 +22,7 @@ pub use self::exit::{Exit, Swap};
 use self::label::LabelSpace;
 pub use self::label::{LabelEntry, Labels, Local};
 pub use self::member::MemberEntry;
+pub use self::snooping::SnoopingEntry;
 use self::stream::{StreamEntry, Streams};
 use crate::mac::Owner;
 use crate::stats::MeterId;
@@ -45,7 +47,9 @@ pub struct VsiEntry {
     pub policy: Policy,
     /// How many selective entries it has.
     pub streams: u32,
-    /// Its edge, if that is one member.
+    pub is_metered: bool,
+    pub snooping: Option<Box<SnoopingEntry>>,
+    /// Its edge, if that is one member and gets every flood. The short cuts flood only to this.
     pub sole_edge: Option<MemberId>,
     /// The edge, the broadcast list and the unknown unicast list, one after another.
     lists: Box<[MemberId]>,
@@ -59,6 +63,8 @@ impl Default for VsiEntry {
         Self {
             policy,
             streams: 0,
+            is_metered: false,
+            snooping: None,
             sole_edge: None,
             lists: Box::default(),
             edge_end: 0,
@@ -68,6 +74,17 @@ impl Default for VsiEntry {
 }
 
 impl VsiEntry {
+    /// Whether the IP header of a multicast frame from the mesh, or from the edge, matters.
+    #[inline(always)]
+    pub fn reads_ip(&self, from_mesh: bool) -> bool {
+        self.snooping.is_some() || !from_mesh && (self.streams != 0 || self.is_metered)
+    }
+
+    fn find_sole_edge(&mut self) {
+        let is_sole = self.edge_end == 1 && self.snooping.is_none();
+        self.sole_edge = is_sole.then(|| self.lists[0]);
+    }
+
     #[inline(always)]
     pub fn edge(&self) -> &[MemberId] {
         &self.lists[..self.edge_end as usize]
@@ -91,7 +108,7 @@ pub struct Tables {
     pub members: Vec<MemberEntry>,
     pub labels: LabelSpace,
     contexts: HashMap<u64, Ingress>,
-    pub streams: Streams,
+    pub streams: Streams<StreamEntry>,
     pub traces: Vec<(TraceFilter, Arc<Tap<Trace>>)>,
     pub captures: Vec<(PortId, Arc<Tap<Captured>>)>,
 }
@@ -127,18 +144,32 @@ impl Tables {
         let ingress = |entry: &Option<Entry>| entry.map(|entry| Ingress { entry, meter });
         match command {
             Command::Port(port, role) => self.ports[port.index()].role = *role,
-            Command::Vsi(id, vsi) => {
+            Command::Vsi(id, None) => {
                 let entry = self.vsi(*id);
-                let new = vsi.as_ref().map_or_else(VsiEntry::default, |vsi| VsiEntry {
-                    policy: vsi.policy,
-                    streams: 0,
-                    sole_edge: vsi.edge.first().copied().filter(|_| vsi.edge.len() == 1),
-                    lists: [&vsi.edge[..], &vsi.broadcast, &vsi.unknown_unicast].concat().into(),
-                    edge_end: vsi.edge.len() as u32,
-                    broadcast_end: (vsi.edge.len() + vsi.broadcast.len()) as u32,
-                });
-                *entry = VsiEntry { streams: entry.streams, ..new };
+                *entry = VsiEntry { streams: entry.streams, ..VsiEntry::default() };
             }
+            Command::Vsi(id, Some(vsi)) => {
+                let entry = self.vsi(*id);
+                entry.policy = vsi.policy;
+                entry.lists = [&vsi.edge[..], &vsi.broadcast, &vsi.unknown_unicast].concat().into();
+                entry.edge_end = vsi.edge.len() as u32;
+                entry.broadcast_end = (vsi.edge.len() + vsi.broadcast.len()) as u32;
+                entry.find_sole_edge();
+            }
+            Command::Snooping(id, snooping) => {
+                let entry = self.vsi(*id);
+                match snooping {
+                    Some(snooping) => entry.snooping.get_or_insert_default().set(snooping),
+                    None => entry.snooping = None,
+                }
+                entry.find_sole_edge();
+            }
+            Command::Group(id, stream, members) => {
+                if let Some(snooping) = &mut self.vsi(*id).snooping {
+                    snooping.groups.set(*id, *stream, members.as_deref().map(Box::from));
+                }
+            }
+            Command::Metering(id, is_on) => self.vsi(*id).is_metered = *is_on,
             Command::Member(id, member) => {
                 let entry = self.member(*id);
                 let mut new = match member {

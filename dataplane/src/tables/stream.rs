@@ -1,4 +1,4 @@
-//! Selective entries: customer streams that leave the VSI's usual flood list.
+//! Customer streams that leave the VSI's usual flood list.
 
 use std::net::IpAddr;
 
@@ -7,6 +7,7 @@ use softpe_channel::{Id, MemberId, Stream, VsiId};
 
 use crate::stats::MeterId;
 
+/// A selective entry.
 #[derive(Debug)]
 pub struct StreamEntry {
     pub meter: MeterId,
@@ -14,10 +15,16 @@ pub struct StreamEntry {
 }
 
 /// IPv4 has a map of its own for its short keys.
-#[derive(Default)]
-pub struct Streams {
-    v4: HashMap<(u32, u32, u32), StreamEntry>,
-    v6: HashMap<(u32, u128, u128), StreamEntry>,
+#[derive(Debug)]
+pub struct Streams<T> {
+    v4: HashMap<(u32, u32, u32), T>,
+    v6: HashMap<(u32, u128, u128), T>,
+}
+
+impl<T> Default for Streams<T> {
+    fn default() -> Self {
+        Self { v4: HashMap::new(), v6: HashMap::new() }
+    }
 }
 
 enum Key {
@@ -42,9 +49,9 @@ impl Key {
     }
 }
 
-impl Streams {
+impl<T> Streams<T> {
     /// Says whether the stream had an entry before.
-    pub fn set(&mut self, vsi: VsiId, stream: Stream, entry: Option<StreamEntry>) -> bool {
+    pub fn set(&mut self, vsi: VsiId, stream: Stream, entry: Option<T>) -> bool {
         match Key::new(vsi, stream) {
             Key::V4(key) => super::set(&mut self.v4, key, entry),
             Key::V6(key) => super::set(&mut self.v6, key, entry),
@@ -52,17 +59,32 @@ impl Streams {
     }
 
     /// The best match, in the order of RFC 7117 section 12.
-    #[inline]
-    pub fn get(&self, vsi: VsiId, source: IpAddr, group: IpAddr) -> Option<(Stream, &StreamEntry)> {
-        let (source, group) = (Some(source), Some(group));
-        let entry = |source, group| {
-            let stream = Stream { source, group };
-            let entry = match Key::new(vsi, stream) {
-                Key::V4(key) => self.v4.get(&key),
-                Key::V6(key) => self.v6.get(&key),
-            };
-            entry.map(|entry| (stream, entry))
+    #[inline(always)]
+    pub fn get(&self, vsi: VsiId, source: IpAddr, group: IpAddr) -> Option<(Stream, &T)> {
+        self.get_by_group(vsi, source, group).or_else(|| self.exact(vsi, Some(source), None))
+    }
+
+    /// (S,G), or else (*,G).
+    #[inline(always)]
+    pub fn get_by_group(&self, vsi: VsiId, source: IpAddr, group: IpAddr) -> Option<(Stream, &T)> {
+        match self.exact(vsi, Some(source), Some(group)) {
+            None => self.exact(vsi, None, Some(group)),
+            found => found,
+        }
+    }
+
+    #[inline(always)]
+    fn exact(
+        &self,
+        vsi: VsiId,
+        source: Option<IpAddr>,
+        group: Option<IpAddr>,
+    ) -> Option<(Stream, &T)> {
+        let stream = Stream { source, group };
+        let entry = match Key::new(vsi, stream) {
+            Key::V4(key) => self.v4.get(&key),
+            Key::V6(key) => self.v6.get(&key),
         };
-        entry(source, group).or_else(|| entry(None, group)).or_else(|| entry(source, None))
+        entry.map(|entry| (stream, entry))
     }
 }

@@ -2,6 +2,7 @@
 
 use softpe_channel::DropReason::{self, *};
 
+use super::stream::Kind;
 use super::*;
 
 impl Arrival<'_> {
@@ -108,7 +109,7 @@ impl<'a> Router<'a> {
         }
         let usable = service.sends.iter().filter(|send| self.can_use(service, send));
         let mut streams = Vec::new();
-        if let Some((source, group)) = stream::of(frame) {
+        if let Kind::Stream(source, group) = stream::kind(frame) {
             let cases = match group.is_ipv4() {
                 true => ["IPv4 (S,G)", "IPv4 (*,G)", "IPv4 (S,*)"],
                 false => ["IPv6 (S,G)", "IPv6 (*,G)", "IPv6 (S,*)"],

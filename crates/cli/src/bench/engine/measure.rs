@@ -38,7 +38,8 @@ impl<'a> Setup<'a> {
     fn new(scenario: &'a Scenario, workers: usize) -> Result<Self> {
         let macs = if scenario.learns { TABLE.1 } else { scenario.stations };
         let capacity = macs.next_power_of_two().clamp(TABLE.0, TABLE.1);
-        let mut programmer = Programmer::new(capacity as usize, crossbeam_channel::bounded(0).0)?;
+        let (events, punter) = (crossbeam_channel::bounded(0).0, softpe_channel::punt_queue().0);
+        let mut programmer = Programmer::new(capacity as usize, events, punter)?;
         programmer.apply(&scenario.commands, || ());
         let epoch = Instant::now();
         let rigs = (0..workers).map(|_| Rig::new(scenario, &mut programmer, epoch));

@@ -1,0 +1,147 @@
+//! How much each customer stream sends, as one worker sees it.
+//!
+//! A service's frames are all counted while they are few. As they mount up within a period, one in
+//! ever more stands for them all, so that metering costs next to nothing when time is short.
+
+use std::hash::BuildHasher;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::{Mutex, PoisonError};
+use std::{io, mem};
+
+use bytemuck::Zeroable;
+use hashbrown::DefaultHashBuilder;
+use softpe_channel::{Id, Stream, Traffic, VsiId};
+use softpe_ports::Pages;
+
+use crate::stats::Counter;
+
+/// The mean gap between samples grows by one frame after each so many frames of a period.
+const FRAMES_PER_STEP: u64 = 8192;
+const WIDEST_GAP: u64 = 64;
+const BUCKETS: usize = 8192;
+const WAYS: usize = 8;
+
+pub struct Sampler {
+    paces: Pages<Pace>,
+    /// The reader holds the lock only to swap the tallies, and the worker never waits for it.
+    tally: Mutex<Tally>,
+    spare: Mutex<Tally>,
+    /// Seeded, because customers choose the addresses.
+    hasher: DefaultHashBuilder,
+}
+
+/// Of one service.
+#[derive(Zeroable)]
+struct Pace {
+    /// Frames still to let by before the next sample, and how many there were at first.
+    skip: Counter,
+    skipped: Counter,
+    /// Frames in the tally whose number is `period`.
+    frames: Counter,
+    period: Counter,
+}
+
+#[derive(Clone, Copy, PartialEq, Hash, Zeroable)]
+struct Key {
+    source: u128,
+    group: u128,
+    vsi: u16,
+    is_ipv4: bool,
+}
+
+#[derive(Clone, Copy, Zeroable)]
+struct Slot {
+    key: Key,
+    /// 0 while the slot is free.
+    frames: u64,
+    bytes: u64,
+    /// The bytes of streams that found no room while it was the lightest of its bucket.
+    debt: u64,
+}
+
+struct Tally {
+    period: u64,
+    buckets: Pages<[Slot; WAYS]>,
+    used: Vec<u16>,
+}
+
+impl Sampler {
+    pub fn new() -> io::Result<Self> {
+        let tally = |period| {
+            let (buckets, used) = (Pages::sparse(BUCKETS)?, Vec::with_capacity(BUCKETS));
+            io::Result::Ok(Mutex::new(Tally { period, buckets, used }))
+        };
+        let (paces, hasher) = (Pages::sparse(VsiId::LIMIT)?, DefaultHashBuilder::default());
+        Ok(Self { paces, tally: tally(1)?, spare: tally(0)?, hasher })
+    }
+
+    /// Whether this frame is for [`Sampler::sample`].
+    #[inline(always)]
+    pub fn is_due(&self, vsi: VsiId) -> bool {
+        let skip = &self.paces[vsi.index()].skip;
+        skip.get().checked_sub(1).map(|left| skip.set(left)).is_none()
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub fn sample(&self, vsi: VsiId, source: IpAddr, group: IpAddr, len: u32) {
+        let Ok(mut tally) = self.tally.try_lock() else { return };
+        let pace = &self.paces[vsi.index()];
+        let bits = |address| match address {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => address.to_bits(),
+        };
+        let (vsi, is_ipv4) = (vsi.index() as u16, group.is_ipv4());
+        let key = Key { source: bits(source), group: bits(group), vsi, is_ipv4 };
+        let (hash, frames) = (self.hasher.hash_one(key), pace.skipped.get() + 1);
+        tally.add(hash as usize % BUCKETS, key, frames, frames * u64::from(len));
+
+        let before = if pace.period.get() == tally.period { pace.frames.get() } else { 0 };
+        pace.period.set(tally.period);
+        pace.frames.set(before + frames);
+        // A fixed gap would keep step with streams that take turns.
+        let mean = (before / FRAMES_PER_STEP).min(WIDEST_GAP - 1);
+        let skip = ((self.hasher.hash_one((before, hash)) >> 32) * (2 * mean + 1)) >> 32;
+        pace.skip.set(skip);
+        pace.skipped.set(skip);
+    }
+
+    /// Hands over what was counted since the last call.
+    pub fn drain(&self, mut take: impl FnMut(VsiId, Stream, Traffic)) {
+        let mut spare = self.spare.lock().unwrap_or_else(PoisonError::into_inner);
+        spare.period += 2;
+        mem::swap(&mut *spare, &mut *self.tally.lock().unwrap_or_else(PoisonError::into_inner));
+        let Tally { buckets, used, .. } = &mut *spare;
+        for bucket in used.drain(..) {
+            for slot in buckets[usize::from(bucket)].iter_mut().take_while(|it| it.frames != 0) {
+                let Slot { key, frames, bytes, .. } = mem::replace(slot, Slot::zeroed());
+                let address = |bits: u128| match key.is_ipv4 {
+                    true => Some(Ipv4Addr::from_bits(bits as u32).into()),
+                    false => Some(Ipv6Addr::from_bits(bits).into()),
+                };
+                let stream = Stream { source: address(key.source), group: address(key.group) };
+                let vsi = VsiId::new(key.vsi.into()).unwrap_or_default();
+                take(vsi, stream, Traffic { frames, bytes });
+            }
+        }
+    }
+}
+
+impl Tally {
+    /// In a full bucket a newcomer wears down the lightest stream, and takes its place once that
+    /// has sent less than all who came for it (after Misra and Gries). So the heavy ones stay.
+    fn add(&mut self, index: usize, key: Key, frames: u64, bytes: u64) {
+        let bucket = &mut self.buckets[index];
+        if bucket[0].frames == 0 {
+            self.used.push(index as u16);
+        }
+        if let Some(slot) = bucket.iter_mut().find(|slot| slot.frames == 0 || slot.key == key) {
+            (slot.key, slot.frames, slot.bytes) = (key, slot.frames + frames, slot.bytes + bytes);
+        } else if let Some(lightest) = bucket.iter_mut().min_by_key(|it| it.bytes - it.debt) {
+            lightest.debt += bytes;
+            if lightest.debt >= lightest.bytes {
+                *lightest = Slot { key, frames, bytes, debt: 0 };
+            }
+        }
+    }
+}
