@@ -42,7 +42,9 @@ impl Ledger {
                 keep(&mut self.vsis, *id, vsi.is_some(), || learning(&self.workers, *id));
                 return MeterId::default();
             }
-            Command::Snooping(..)
+            Command::Border(..)
+            | Command::Grant(..)
+            | Command::Snooping(..)
             | Command::Group(..)
             | Command::Metering(..)
             | Command::Flush(_)

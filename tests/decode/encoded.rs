@@ -130,6 +130,7 @@ fn transport() -> Vec<Sample> {
         path_vector: vec![PE1.into(), PE2.into()],
         ..Parameters::default()
     };
+    let inner = P2mpFec { root: [203, 0, 113, 1].into(), opaque: Opaque::GenericLspId(5) };
     let tree = |opaque| Fec::P2mp(P2mpFec { root: PE2.into(), opaque });
     vec![
         (
@@ -160,6 +161,12 @@ fn transport() -> Vec<Sample> {
             mapping(tree(Opaque::GenericLspId(5)), Parameters::default()),
             "fec.type=6 fec.af=1 fec.len=4 ldp_p2mp.ipv4_rtnodeaddr=198.51.100.2
              ldp_p2mp.opvalue=01:00:04:00:00:00:05",
+        ),
+        (
+            // tshark shows the octets of RFC 6512 figure 3, and does not read into them.
+            mapping(tree(Opaque::Recursive(inner.into())), Parameters::default()),
+            "ldp_p2mp.ipv4_rtnodeaddr=198.51.100.2 ldp_p2mp.oplength=20
+             ldp_p2mp.opvalue=07:00:11:06:00:01:04:cb:00:71:01:00:07:01:00:04:00:00:00:05",
         ),
         (
             Message::LabelWithdraw(Unmapping::new(tree(Opaque::L2vpnMcast(6)), Some(label(17)))),

@@ -12,7 +12,7 @@ use crate::rig::{MAX_MACS, Rig};
 
 /// Labels and VLANs differ by one bit, so that a damaged frame is often another customer's.
 const CONFIGURATION: &str = "
-    core = [{ interface = 'core0' }, { interface = 'core1', vlan = 7 }]
+    core = [{ interface = 'core0' }, { interface = 'core1', vlan = 7, border = true, border-labels = [111] }]
     lsp = [
       { to = '198.51.100.2', interface = 'core0', next-hop = '192.0.2.2', label = 1002 },
       { to = '198.51.100.3', interface = 'core1', next-hop = '192.0.2.3' },

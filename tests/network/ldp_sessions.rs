@@ -189,7 +189,7 @@ fn after_a_refused_initialization_the_next_try_waits_ever_longer() {
     net.start("dut", "[ldp]");
     let mut x = LdpPeer::new(&net, "x", "dut");
     let address = std::net::SocketAddrV4::new(net.id("x"), PORT);
-    net.act("x", Protocol::Ldp, Action::Listen(Some(Listener { address, keys: Vec::new() })));
+    net.act("x", Protocol::Ldp, Action::Listen(vec![Listener { address, keys: Vec::new() }]));
     let mut tries = Vec::new();
     while net.elapsed() < Duration::from_secs(360) {
         x.hello(&mut net);

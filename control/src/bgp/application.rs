@@ -1,5 +1,6 @@
 //! What plugs into the speaker to give some routes a meaning.
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use softpe_wire::bgp::{NlriKey, RouteTarget};
@@ -23,6 +24,8 @@ pub(super) trait Application {
     fn handle_tunnel(&mut self, _: &TunnelId) {}
 
     fn handle_service(&mut self, _vpls: &Name, _: ServiceChange) {}
+
+    fn handle_lsp(&mut self, _to: Ipv4Addr) {}
 
     /// A path with this target has come, changed or gone, or the target is newly imported.
     /// [`Rib::imported`] has what is left. Every application hears of every imported target, in

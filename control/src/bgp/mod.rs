@@ -1,10 +1,11 @@
-//! The BGP speaker (RFC 4271, RFC 4760), over IPv4 and for the VPN families only.
+//! The BGP speaker (RFC 4271, RFC 4760), over IPv4 and for VPN and labelled routes only.
 //!
 //! [`Peers`] keeps sessions, and moves routes between them and the [`Rib`]. Each [`Application`]
 //! originates routes into the RIB and acts on those that it imports, and knows nothing of sessions.
 
 mod application;
 mod discovery;
+mod labelled;
 mod path;
 mod peers;
 mod rib;
@@ -13,6 +14,7 @@ mod trees;
 pub mod view;
 mod vpls;
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use crate::config::Signalling;
@@ -23,6 +25,7 @@ use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange, Speaker};
 use application::Application;
 use discovery::Discovery;
+use labelled::Labelled;
 use peers::Peers;
 use rib::Rib;
 use trees::Trees;
@@ -37,14 +40,15 @@ pub(crate) struct Bgp {
 
 #[derive(Default)]
 struct Applications {
+    labelled: Labelled,
     vpls: Services,
     discovery: Discovery,
     trees: Trees,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 3] {
-        [&mut self.vpls, &mut self.discovery, &mut self.trees]
+    fn all(&mut self) -> [&mut dyn Application; 4] {
+        [&mut self.labelled, &mut self.vpls, &mut self.discovery, &mut self.trees]
     }
 
     /// Puts trees on the routes of their services, and says whether there was any to put.
@@ -86,6 +90,10 @@ impl Speaker for Bgp {
         for application in self.applications.all() {
             application.handle_service(vpls, change);
         }
+    }
+
+    fn handle_lsp(&mut self, to: Ipv4Addr) {
+        self.applications.all().into_iter().for_each(|application| application.handle_lsp(to));
     }
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event) {

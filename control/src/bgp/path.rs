@@ -14,6 +14,8 @@ pub(super) const DEFAULT_LOCAL_PREF: u32 = 100;
 pub(super) struct Path {
     pub nlri: Nlri,
     pub source: Source,
+    /// It came from the ASBR at the far end of a border, and its next hop means nothing elsewhere.
+    pub is_from_border: bool,
     pub next_hop: IpAddr,
     /// The ORIGINATOR_ID, or else the source's identifier. It is kept out of `attributes`, so that
     /// the routes of different PEs can share those.

@@ -22,6 +22,7 @@ pub(super) struct Rib {
     identity: Option<(Ipv4Addr, u32)>,
     /// The best path comes first.
     routes: BTreeMap<NlriKey, Few<Arc<Path>>>,
+    relayed: BTreeMap<NlriKey, Arc<Path>>,
     by_target: HashMap<Option<RouteTarget>, BTreeSet<NlriKey>>,
     attributes: HashSet<Arc<Attributes>>,
     /// How many sets of attributes were in use at the last sweep.
@@ -30,6 +31,8 @@ pub(super) struct Rib {
     imports: BTreeMap<RouteTarget, usize>,
     /// For the applications.
     news: BTreeSet<(RouteTarget, NlriKey)>,
+    /// The PEs whose labelled routes from peers have changed.
+    labelled_news: BTreeSet<Ipv4Addr>,
     /// For the peers.
     changed: BTreeSet<NlriKey>,
 }
@@ -40,7 +43,27 @@ impl Rib {
     pub fn originate(&mut self, nlri: Nlri, attributes: Attributes) {
         let Some((id, _)) = self.identity else { return };
         let (source, attributes) = (Source::Local, self.share(attributes));
-        self.insert(Path { nlri, source, next_hop: id.into(), originator: id, attributes });
+        let (next_hop, is_from_border) = (id.into(), false);
+        self.insert(Path { nlri, source, is_from_border, next_hop, originator: id, attributes });
+    }
+
+    /// Lets a peer's path cross a border, in either direction, with this router as its next hop and
+    /// so with our own labels. No other path of a peer crosses.
+    pub fn relay(&mut self, path: &Path, nlri: Nlri, attributes: Arc<Attributes>) {
+        let Some((id, _)) = self.identity else { return };
+        let (key, new) = (nlri.key(), Path { nlri, next_hop: id.into(), attributes, ..*path });
+        if self.relayed(&key).is_none_or(|old| **old != new) {
+            self.relayed.insert(key.clone(), new.into());
+            self.changed.insert(key);
+        }
+    }
+
+    pub fn stop_relaying(&mut self, key: &NlriKey) {
+        self.changed.extend(self.relayed.remove_entry(key).map(|(key, _)| key));
+    }
+
+    pub fn relayed(&self, key: &NlriKey) -> Option<&Arc<Path>> {
+        self.relayed.get(key)
     }
 
     pub fn withdraw(&mut self, key: &NlriKey) {
@@ -158,12 +181,16 @@ impl Rib {
         mem::take(&mut self.news)
     }
 
+    pub fn take_labelled_news(&mut self) -> BTreeSet<Ipv4Addr> {
+        mem::take(&mut self.labelled_news)
+    }
+
     pub fn take_changed(&mut self) -> BTreeSet<NlriKey> {
         mem::take(&mut self.changed)
     }
 
     pub fn is_settled(&self) -> bool {
-        self.news.is_empty() && self.changed.is_empty()
+        self.news.is_empty() && self.labelled_news.is_empty() && self.changed.is_empty()
     }
 
     fn membership(&self, target: RouteTarget) -> Nlri {
@@ -180,6 +207,9 @@ impl Rib {
         let imported = targets.filter(|target| self.imports.contains_key(target));
         self.news.extend(imported.map(|target| (target, key.clone())));
         self.changed.insert(key.clone());
+        if let (Nlri::Labelled(route), Source::Peer(..)) = (key.route(), source) {
+            self.labelled_news.extend(route.as_host());
+        }
 
         paths.extend(new.map(Arc::new));
         let are_under = indexes(paths);

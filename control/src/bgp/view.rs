@@ -7,11 +7,13 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use softpe_wire::Label;
 use softpe_wire::bgp::{Attributes, Family};
 use strum::Display;
 
 use super::Bgp;
 use super::path::{Path, Source};
+use crate::model::binding::Name;
 use crate::model::view::State;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,6 +22,8 @@ pub struct Neighbor {
     pub address: Ipv4Addr,
     pub asn: u32,
     pub relation: Relation,
+    /// The port that it is across, if it is an ASBR.
+    pub border: Option<String>,
     /// Up while the session is established.
     pub state: State,
     pub reason: Option<String>,
@@ -87,6 +91,9 @@ pub struct Counters {
     pub attributes_discarded: u64,
     /// Routes of an unknown type.
     pub routes_skipped: u64,
+    /// Routes outside its `route-targets` or `import-prefixes`.
+    #[serde(default)]
+    pub routes_filtered: u64,
     /// UPDATEs of a family that was not agreed.
     pub wrong_family: u64,
     /// UPDATEs that had been through this router, its cluster or its AS.
@@ -136,6 +143,22 @@ pub struct Route {
     pub attributes: Value,
 }
 
+/// A PE that has a labelled route, or that this ASBR announces one for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct LabelledRoute {
+    pub to: Ipv4Addr,
+    pub state: State,
+    pub reason: Option<String>,
+    /// Those of the path in use. A PE of this AS has none.
+    pub next_hop: Option<Ipv4Addr>,
+    pub out_label: Option<Label>,
+    /// This ASBR's own.
+    pub in_label: Option<Label>,
+    /// Those that honour it.
+    pub borders: Vec<Name>,
+}
+
 pub struct Report<'a> {
     bgp: &'a Bgp,
     now: Instant,
@@ -150,6 +173,10 @@ impl Bgp {
 impl Report<'_> {
     pub fn neighbors(&self) -> Vec<Neighbor> {
         self.bgp.peers.report(self.now)
+    }
+
+    pub fn labelled(&self) -> Vec<LabelledRoute> {
+        self.bgp.applications.labelled.report()
     }
 
     pub fn drops(&self) -> Vec<Drop> {

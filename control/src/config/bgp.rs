@@ -10,7 +10,7 @@ use super::reader::Reader;
 use super::report::{At, Claims};
 use super::service::Service;
 use super::table::Table;
-use super::{BgpFloods, ETreeTerms, LdpPseudowire, PwId, VplsId, value};
+use super::{BgpBorder, BgpFloods, ETreeTerms, LdpPseudowire, PwId, VplsId, value};
 use crate::model::Change;
 use crate::model::binding::{FlowLabels, Name, PwMode};
 use crate::node::transport::Password;
@@ -54,6 +54,11 @@ pub struct BgpNeighbor {
     pub hold_time: u16,
     pub route_limit: u32,
     pub families: BTreeSet<Family>,
+    /// In place of [`BgpLocal::address`].
+    pub local_address: Option<Ipv4Addr>,
+    /// The only services that are shared with it.
+    pub route_targets: Option<BTreeSet<RouteTarget>>,
+    pub border: Option<BgpBorder>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -73,6 +78,9 @@ pub struct BgpVpls {
     pub ldp_peers: BTreeSet<Ipv4Addr>,
     #[serde(skip)]
     pub joins_trees: bool,
+    /// The ASBRs whose pseudowires are spokes, each with our address towards it.
+    #[serde(skip)]
+    pub borders: BTreeMap<Ipv4Addr, Ipv4Addr>,
 }
 
 /// A service whose PEs BGP finds, and whose pseudowires LDP signals (RFC 6074).
@@ -124,6 +132,10 @@ pub struct BgpClaims {
 }
 
 impl Bgp {
+    pub(crate) fn local_to(&self, neighbor: &BgpNeighbor) -> BgpLocal {
+        BgpLocal { address: neighbor.local_address.unwrap_or(self.local.address), ..self.local }
+    }
+
     pub(super) fn difference(old: Option<&Self>, new: Option<&Self>) -> Vec<Change> {
         #[derive(PartialEq, Serialize)]
         struct Alone {
@@ -189,7 +201,7 @@ impl Reader<'_> {
     }
 
     fn bgp_neighbor(
-        &self,
+        &mut self,
         mut table: Table<'_>,
         own_asn: Option<u32>,
         hold_time: u16,
@@ -198,21 +210,41 @@ impl Reader<'_> {
         let asn = table.required("asn", value::ASN);
         let client = table.flag("reflector-client");
         let families = table.list("families", value::FAMILY);
+        let is_internal = asn.is_some_and(|asn| Some(asn.value) == own_asn);
+        let border = self.bgp_border(&mut table, address, is_internal);
+        let mut usual =
+            border.as_ref().map_or(&Family::KNOWN[..], |it| it.option.families()).to_vec();
+        // A distant AS has no LSP to the next hop of our labelled routes.
+        usual.retain(|family| *family != Family::Labelled || is_internal || border.is_some());
+        let targets = table.list("route-targets", value::ROUTE_TARGET);
         let neighbor = BgpNeighbor {
             asn: asn.map_or(0, |asn| asn.value),
             port: table.value("port", value::PORT).unwrap_or(PORT),
             passive: table.flag("passive").is_some(),
             reflector_client: client.is_some(),
             password: table.value("password", value::PASSWORD),
-            ttl: table.value("ttl", value::TTL).unwrap_or(u8::MAX),
+            ttl: table.value("ttl", value::TTL).unwrap_or(if border.is_some() {
+                1
+            } else {
+                u8::MAX
+            }),
             hold_time: table.value("hold-time", value::HOLD_TIME).unwrap_or(hold_time),
             route_limit: table.value("route-limit", value::ROUTE_LIMIT).unwrap_or(1_000_000),
             families: match &families {
                 Some(list) => list.value.iter().map(|family| family.value).collect(),
-                None => Family::KNOWN.into(),
+                None => usual.iter().copied().collect(),
             },
+            local_address: table.value("local-address", value::ROUTER),
+            route_targets: targets.map(|list| list.value.iter().map(|it| it.value).collect()),
+            border,
         };
         table.finish(&[])?;
+        for family in families.iter().flat_map(|list| &list.value) {
+            if neighbor.border.is_some() && !usual.contains(&family.value) {
+                let cause = format!("ASBRs do not exchange {} in this option", family.value);
+                self.report.error(family.span, cause, "remove it");
+            }
+        }
         if let Some(list) = families.filter(|list| list.value.is_empty()) {
             self.report.error(list.span, "`families` is empty", "name one, or remove the key");
         }
@@ -288,7 +320,10 @@ impl Reader<'_> {
         let [import, export] = [import, export].map(|all| all.iter().map(|it| it.value).collect());
         let (rd, mtu, vpls) = (rd.value, service.mtu, service.name.clone());
         // A root may be behind a spoke.
-        let leaf_only = only_leaves && service.peers.owners().all(|peer| peer.spoke.is_none());
+        let borders = self.signalling.spoke_borders(&import);
+        let leaf_only = only_leaves
+            && borders.is_empty()
+            && service.peers.owners().all(|peer| peer.spoke.is_none());
         let vlan_mapping = service.maps_vlans;
         let e_tree = service.e_tree.map(|vlans| ETreeTerms { vlans, vlan_mapping, leaf_only });
         let floods = self.bgp_floods(service, &import, &export);
@@ -327,6 +362,7 @@ impl Reader<'_> {
             e_tree,
             ldp_peers,
             joins_trees,
+            borders,
         };
         bgp.services.insert(vpls, config);
         Some(())

@@ -5,6 +5,7 @@
 
 mod bgp;
 mod bgp_floods;
+mod border;
 mod diagnostics;
 mod multicast;
 mod port;
@@ -33,6 +34,7 @@ use softpe_channel::Settings;
 
 pub use self::bgp::{Bgp, BgpDiscovery, BgpLocal, BgpNeighbor, BgpVpls};
 pub use self::bgp_floods::BgpFloods;
+pub use self::border::{BgpBorder, InterAs};
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
 pub use self::pseudowire::{ETreeTerms, LdpPseudowire, PwId, VplsId};

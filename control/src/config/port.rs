@@ -29,6 +29,10 @@ impl Ports {
         self.kinds.len()
     }
 
+    pub fn kind(&self, interface: &Name) -> Option<At<PortKind>> {
+        self.kinds.get(interface).copied()
+    }
+
     /// In the order of the file.
     pub fn into_list(self) -> Vec<At<Port>> {
         let port =
@@ -55,12 +59,15 @@ impl Reader<'_> {
         let interface = table.required("interface", value::INTERFACE);
         let vlan = table.value("vlan", value::VLAN);
         let reservable = table.optional("reservable-bandwidth", value::BANDWIDTH);
+        let border = table.flag("border").is_some();
+        let labels = table.list("border-labels", value::LABEL);
         table.finish(&[]);
         let interface = interface?;
         if let Some(bandwidth) = reservable {
             self.reservable_bandwidth(&interface.value, bandwidth);
         }
-        if let Some(first) = self.add_port(&interface, PortKind::Core { vlan }) {
+        labels.into_iter().for_each(|labels| self.border_labels(&interface.value, border, labels));
+        if let Some(first) = self.add_port(&interface, PortKind::Core { vlan, border }) {
             let cause = format!("interface `{}` has two [[core]] entries", interface.value);
             let cure = "remove one: a core interface has one VLAN, or none";
             self.report.conflict(first.span, interface.span, cause, cure);
@@ -106,6 +113,7 @@ impl Reader<'_> {
         self.count_member(table.span);
         let interface = table.required("interface", value::INTERFACE);
         let vlan = table.value("vlan", value::VLAN);
+        let leaf_vlan = table.optional("leaf-vlan", value::VLAN);
         let tpid = table.word("tpid", TPIDS).filter(|tpid| tpid.value != Tpid::default());
         let leaf = table.word("role", IS_LEAF).filter(|leaf| leaf.value);
         let storm_control = table.table("storm-control").map(storm_limits).unwrap_or_default();
@@ -131,10 +139,23 @@ impl Reader<'_> {
             );
         }
         self.claim_circuit(&interface.value, vlan, interface.span);
+        if let Some(At { value: leaf_vlan, span }) = leaf_vlan {
+            self.require_e_tree(service, "leaf-vlan", Some(span));
+            let others = [("role", leaf.map(|it| it.span)), ("tpid", tpid.map(|it| it.span))];
+            for (key, other) in others.into_iter().filter_map(|(key, at)| Some((key, at?))) {
+                let cure = "remove one: with `leaf-vlan`, 802.1Q tags tell roots from leaves";
+                self.report.conflict(other, span, format!("`leaf-vlan` contradicts `{key}`"), cure);
+            }
+            match vlan {
+                Some(_) => self.claim_circuit(&interface.value, Some(leaf_vlan), span),
+                None => self.report.error(span, "`leaf-vlan` needs `vlan`", "add the roots' VLAN"),
+            }
+        }
         self.bindings.push(Binding::Circuit(Circuit {
             vpls: service.name.clone(),
             interface: interface.value,
             vlan,
+            leaf_vlan: leaf_vlan.map(|vlan| vlan.value),
             tpid: tpid.map_or(Tpid::default(), |tpid| tpid.value),
             leaf: leaf.is_some(),
             storm_control,

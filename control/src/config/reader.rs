@@ -8,6 +8,7 @@ use softpe_channel::{Io, Settings};
 use softpe_wire::Label;
 
 use super::bgp::BgpClaims;
+use super::border::Borders;
 use super::diagnostics::{Diagnostics, Span};
 use super::multicast::TreeUse;
 use super::port::Ports;
@@ -29,11 +30,12 @@ pub struct Reader<'a> {
     pub bindings: Vec<Binding>,
     pub signalling: Signalling,
     pub bgp: BgpClaims,
+    pub borders: Borders,
     pub ports: Ports,
     pub transport: Transport,
     pub services: Services,
     pub tree_use: TreeUse,
-    in_labels: Claims<Label>,
+    pub in_labels: Claims<Label>,
     places: HashMap<Place, Span>,
 }
 
@@ -45,6 +47,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
         bindings: Vec::new(),
         signalling: Signalling::default(),
         bgp: BgpClaims::default(),
+        borders: Borders::default(),
         ports: Ports::default(),
         transport: Transport::default(),
         services: Services::default(),
@@ -64,6 +67,7 @@ pub fn read(mut file: Table<'_>, report: &Report, source: Arc<Source>) -> Option
     file.tables("tree").into_iter().for_each(|table| _ = reader.tree(table));
     file.tables("vpls").into_iter().for_each(|table| _ = reader.vpls(table));
     file.tables("port").into_iter().for_each(|table| _ = reader.port(table));
+    reader.finish_borders();
     let dataplane = reader.dataplane(file.table("dataplane"));
     file.finish(&[])?;
 

@@ -16,7 +16,7 @@ type BranchKey = (Name, IpAddr, Label);
 
 #[derive(Default)]
 pub struct Transport {
-    lsps: Claims<Ipv4Addr>,
+    pub lsps: Claims<Ipv4Addr>,
     /// Peers that have been reported as out of reach.
     warned: HashSet<Ipv4Addr>,
     /// `None` for a tree that was refused.

@@ -12,6 +12,7 @@ use toml::de::DeValue;
 use super::diagnostics::is_unprintable;
 use super::{RouteHop, VplsId};
 use crate::model::binding::{FlowLabels, Name};
+use crate::node::host::Prefix;
 use crate::node::transport::Password;
 
 /// Completes "`key` = value ...".
@@ -80,8 +81,16 @@ pub const CLUSTER_ID: Kind<Ipv4Addr> = Kind {
     read: |value| string(value)?.parse().map_err(|_| "is not a cluster ID"),
 };
 
+pub const PREFIX: Kind<Prefix> = Kind {
+    wanted: "an IPv4 prefix, such as \"198.51.100.0/25\"",
+    read: |value| {
+        let prefix: Prefix = string(value)?.parse().map_err(|_| "is not a prefix")?;
+        (prefix == prefix.trunc()).then_some(prefix).ok_or("has bits set beyond its length")
+    },
+};
+
 pub const FAMILY: Kind<Family> = Kind {
-    wanted: "\"l2vpn-vpls\", \"l2vpn-mcast-vpls\", \"ipv4-mcast-vpn\", \"ipv6-mcast-vpn\" or \"ipv4-route-target\"",
+    wanted: "\"l2vpn-vpls\", \"l2vpn-mcast-vpls\", \"ipv4-mcast-vpn\", \"ipv6-mcast-vpn\", \"ipv4-labeled-unicast\" or \"ipv4-route-target\"",
     read: |value| {
         let name = string(value)?;
         let is_named = |family: &Family| family.to_string().eq_ignore_ascii_case(name);

@@ -1,5 +1,6 @@
 //! What plugs into the speaker to distribute labels for some kinds of FEC.
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use softpe_wire::ldp::{
@@ -24,6 +25,11 @@ pub(super) trait Application {
         false
     }
 
+    /// Whether it speaks with peers in other ASes. If not, it never hears of them.
+    fn crosses_borders(&self) -> bool {
+        false
+    }
+
     /// What every session announces for it.
     fn capabilities(&self) -> &'static [Capability] {
         &[]
@@ -36,6 +42,8 @@ pub(super) trait Application {
     fn handle_host(&mut self, cx: &mut Context, change: HostChange);
 
     fn handle_tunnel(&mut self, _: &TunnelId) {}
+
+    fn handle_lsp(&mut self, _to: Ipv4Addr) {}
 
     fn handle_service(&mut self, _: &Context, _: &mut Peers, _vpls: &Name, _: ServiceChange) {}
 
@@ -72,7 +80,8 @@ pub(super) fn dispatch(
     peer: PeerId,
     news: News,
 ) {
-    let each = applications.iter_mut();
+    let is_foreign = peers.is_foreign(peer);
+    let each = applications.iter_mut().filter(|it| !is_foreign || it.crosses_borders());
     match news {
         News::Up => each.for_each(|it| it.handle_session_up(cx, peers, peer)),
         News::Down => each.for_each(|it| it.handle_session_down(cx, peer)),
@@ -127,8 +136,11 @@ fn deliver(
             peers.send(peer, &Message::LabelRelease(release));
         }
     }
+    let is_foreign = peers.is_foreign(peer);
+    let hears =
+        |it: &dyn Application, fec| is_for(it, fec) && (!is_foreign || it.crosses_borders());
     for fec in fecs {
-        for application in applications.iter_mut().filter(|it| is_for(**it, fec)) {
+        for application in applications.iter_mut().filter(|it| hears(**it, fec)) {
             application.handle_message(cx, peers, peer, fec, received);
         }
     }

@@ -32,6 +32,8 @@ pub(super) struct Greeting {
     pub source: Ipv4Addr,
     pub transport_address: Ipv4Addr,
     pub sequence: Option<u32>,
+    /// It came over a border.
+    pub is_foreign: bool,
     hold_time: Duration,
 }
 
@@ -168,6 +170,7 @@ impl Discovery {
             source: datagram.source,
             transport_address,
             sequence,
+            is_foreign: cx.is_border(datagram.ifindex),
             hold_time,
         })
     }

@@ -15,6 +15,7 @@ mod session;
 pub mod view;
 mod withdrawn;
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use crate::config::Signalling;
@@ -31,7 +32,7 @@ use prefix::Prefixes;
 use pseudowire::Pseudowires;
 
 /// A peer's LSR Id.
-type PeerId = std::net::Ipv4Addr;
+type PeerId = Ipv4Addr;
 
 #[derive(Default)]
 pub(crate) struct Ldp {
@@ -83,6 +84,10 @@ impl Speaker for Ldp {
 
     fn handle_tunnel(&mut self, id: &TunnelId) {
         self.applications.all().into_iter().for_each(|application| application.handle_tunnel(id));
+    }
+
+    fn handle_lsp(&mut self, to: Ipv4Addr) {
+        self.applications.all().into_iter().for_each(|application| application.handle_lsp(to));
     }
 
     fn handle_service(&mut self, cx: &mut Context, vpls: &Name, change: ServiceChange) {

@@ -17,6 +17,9 @@ pub enum Binding {
     Port(Port),
     Lsp(Lsp),
     Transit(Transit),
+    Labelled(LabelledRoute),
+    Relay(Relay),
+    Grant(Grant),
     Tree(Tree),
     Vpls(Vpls),
     Circuit(Circuit),
@@ -38,6 +41,8 @@ pub struct Port {
 pub enum PortKind {
     Core {
         vlan: Option<VlanId>,
+        /// It leads to another AS.
+        border: bool,
     },
     Access {
         /// Whether to finish the sender's checksums and segmentation. `None` goes by the driver.
@@ -76,6 +81,31 @@ pub struct Transit {
     pub in_label: Label,
     /// Paths of equal cost, or none if the LSP ends here.
     pub hops: Vec<Hop>,
+}
+
+/// Transport to a PE that has no LSP: a label, inside the LSP to `via` (RFC 8277 section 4).
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct LabelledRoute {
+    pub to: Ipv4Addr,
+    pub via: Ipv4Addr,
+    /// [`Label::IMPLICIT_NULL`] if `via` expects none.
+    pub label: Label,
+}
+
+/// A label that is swapped for a distant router's, and sent there by LSP.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct Relay {
+    pub in_label: Label,
+    pub via: Ipv4Addr,
+    /// [`Label::IMPLICIT_NULL`] if `via` expects none.
+    pub label: Label,
+}
+
+/// The borders that honour a label of the platform's space (RFC 7117 section 13).
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Grant {
+    pub label: Label,
+    pub borders: Vec<Name>,
 }
 
 /// A point-to-multipoint LSP.
@@ -146,6 +176,8 @@ pub struct Circuit {
     pub vpls: Name,
     pub interface: Name,
     pub vlan: Option<VlanId>,
+    /// In an E-Tree, leaves' frames have this VLAN both ways, and roots' have `vlan`.
+    pub leaf_vlan: Option<VlanId>,
     /// For the tag that is put on. Either kind is accepted.
     pub tpid: Tpid,
     pub leaf: bool,

@@ -17,6 +17,7 @@ pub(super) enum Unit {
     Neighbour(Name, IpAddr),
     Lsp(Ipv4Addr),
     Transit(Label),
+    Grant(Label),
     /// A tree as services see it.
     Tree(Name),
     /// A tree's own label and state. Nothing reads it, so that a change to one service does not
@@ -95,6 +96,11 @@ impl Graph {
             Binding::Port(port) => (Unit::Port(port.interface.clone()), vec![]),
             Binding::Lsp(lsp) => (Unit::Lsp(lsp.to), ways(&lsp.hops)),
             Binding::Transit(transit) => (Unit::Transit(transit.in_label), ways(&transit.hops)),
+            Binding::Labelled(route) => (Unit::Lsp(route.to), vec![Unit::Lsp(route.via)]),
+            Binding::Relay(relay) => (Unit::Transit(relay.in_label), vec![Unit::Lsp(relay.via)]),
+            Binding::Grant(grant) => {
+                (Unit::Grant(grant.label), grant.borders.iter().cloned().map(Unit::Port).collect())
+            }
             Binding::Tree(tree) => (Unit::Tree(tree.name.clone()), ways(&tree.branches)),
             Binding::Vpls(vpls) => (service(&vpls.name), vec![]),
             Binding::Circuit(ac) => (service(&ac.vpls), vec![Unit::Port(ac.interface.clone())]),

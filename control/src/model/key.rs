@@ -14,6 +14,8 @@ pub enum Key {
     Port(Name),
     Lsp(Ipv4Addr),
     Transit(Label),
+    Labelled(Ipv4Addr),
+    Grant(Label),
     Tree(Name),
     Service(Name, Part),
 }
@@ -35,6 +37,9 @@ impl Binding {
             Self::Port(port) => return Key::Port(port.interface.clone()),
             Self::Lsp(lsp) => return Key::Lsp(lsp.to),
             Self::Transit(transit) => return Key::Transit(transit.in_label),
+            Self::Relay(relay) => return Key::Transit(relay.in_label),
+            Self::Labelled(route) => return Key::Labelled(route.to),
+            Self::Grant(grant) => return Key::Grant(grant.label),
             Self::Tree(tree) => return Key::Tree(tree.name.clone()),
             Self::Vpls(vpls) => (&vpls.name, Part::Vpls),
             Self::Circuit(ac) => (&ac.vpls, Part::Circuit(ac.interface.clone(), ac.vlan)),
@@ -51,6 +56,7 @@ impl Binding {
     pub fn in_label(&self) -> Option<Label> {
         match self {
             Self::Transit(transit) => Some(transit.in_label),
+            Self::Relay(relay) => Some(relay.in_label),
             Self::Tree(tree) => tree.in_label,
             Self::Pseudowire(pw) => pw.in_label,
             _ => None,
@@ -132,6 +138,8 @@ impl Display for Key {
             Self::Port(interface) => write!(f, "port {interface}"),
             Self::Lsp(to) => write!(f, "lsp to {to}"),
             Self::Transit(label) => write!(f, "transit {label}"),
+            Self::Labelled(to) => write!(f, "labeled route to {to}"),
+            Self::Grant(label) => write!(f, "border label {label}"),
             Self::Tree(name) => write!(f, "tree {name}"),
             Self::Service(vpls, Part::Vpls) => write!(f, "vpls {vpls}"),
             Self::Service(vpls, Part::Circuit(interface, vlan)) => {

@@ -4,6 +4,7 @@
 //! services. [`Model::commit`] computes those again and returns what differs from last time.
 
 pub mod binding;
+mod border;
 mod change;
 mod flood;
 mod graph;
@@ -27,7 +28,7 @@ mod usable;
 pub mod view;
 
 use std::hash::Hash;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use hashbrown::{HashMap, HashSet};
 use softpe_channel::{Command, ContextLabel, MemberId, PortId, PortSpec, PortState, VsiId};
@@ -66,6 +67,8 @@ pub struct Commit {
     pub notices: Vec<Notice>,
     /// The services that were computed again, sorted.
     pub services: Vec<Name>,
+    /// The routers whose LSP or labelled route may have changed.
+    pub lsps: Vec<Ipv4Addr>,
 }
 
 #[derive(Default)]
@@ -183,7 +186,12 @@ impl Model {
                     self.service(name).map(|service| service.yielded())
                 }
                 Unit::Dispute(label) => self.dispute_yield(*label),
-                Unit::Neighbour(..) | Unit::Lsp(_) | Unit::Tree(_) => continue,
+                Unit::Grant(label) => self.grant_yield(*label),
+                Unit::Lsp(to) => {
+                    commit.lsps.push(*to);
+                    continue;
+                }
+                Unit::Neighbour(..) | Unit::Tree(_) => continue,
             };
             self.tables.replace(unit, yielded.unwrap_or_default(), &mut delta);
         }

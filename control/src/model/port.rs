@@ -37,7 +37,7 @@ impl Model {
     pub(super) fn wanted_port(&self, interface: &Name) -> Option<Driven> {
         let link = self.links.get(interface)?;
         let (role, finish_offloads) = match self.store.port_kind(interface)? {
-            PortKind::Core { vlan } => (PortRole::Core { mac: link.mac, vlan }, None),
+            PortKind::Core { vlan, .. } => (PortRole::Core { mac: link.mac, vlan }, None),
             PortKind::Access { finish_offloads } => (PortRole::Access, finish_offloads),
         };
         let (id, interface) = (self.port_id(interface)?, interface.clone());
@@ -87,6 +87,7 @@ impl Model {
             usable => Fact::state(subject, &usable),
         };
         let entry = self.driven.get(interface).map(|port| Command::Port(id, Some(port.spec.role)));
-        Some(Yield { entries: entry.into_iter().collect(), facts: vec![fact] })
+        let border = self.is_border(interface).then_some(Command::Border(id, true));
+        Some(Yield { entries: entry.into_iter().chain(border).collect(), facts: vec![fact] })
     }
 }

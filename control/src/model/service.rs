@@ -98,9 +98,11 @@ impl Service<'_> {
         out
     }
 
-    pub fn circuit_key(&self, ac: &Circuit) -> Option<CircuitKey> {
-        let port = self.model.port_id(&ac.interface)?;
-        self.model.is_access(&ac.interface).then_some(CircuitKey { port, vlan: ac.vlan })
+    pub fn circuit_keys(&self, ac: &Circuit) -> impl Iterator<Item = CircuitKey> + use<> {
+        let port =
+            self.model.port_id(&ac.interface).filter(|_| self.model.is_access(&ac.interface));
+        let vlans = [ac.vlan].into_iter().chain(ac.leaf_vlan.map(Some));
+        vlans.filter_map(move |vlan| Some(CircuitKey { port: port?, vlan }))
     }
 
     /// A signalled label that cannot be used is claimed all the same, so that it cannot lead into
@@ -125,20 +127,27 @@ impl Service<'_> {
         let (vsi, id, leaf) = (self.id, self.model.store.member(ac), ac.leaf);
         let output =
             self.model.usable_circuit(ac).map(|(port, mtu)| Output::Ethernet { port, mtu });
+        let (tag, untag) = match (ac.vlan, ac.leaf_vlan) {
+            (None, _) => (None, Untag::Nothing),
+            (Some(vlan), None) => (Some(Tag::Vlan(ac.tpid, vlan)), Untag::AnyVlan),
+            (Some(root_vlan), Some(leaf_vlan)) => {
+                let vlans = ETreeVlans { root_vlan, leaf_vlan };
+                (Some(Tag::ETree(vlans)), Untag::ETree(vlans, vlans))
+            }
+        };
         let member = Member {
             vsi,
             mesh: false,
             leaves_only: leaf,
             storm: ac.storm_control,
-            tag: ac.vlan.map(|vlan| Tag::Vlan(ac.tpid, vlan)),
+            tag,
             outputs: output.map_or(vec![], |output| vec![output]),
             multipath: false,
         };
         out.entries.push(Command::Member(id, Some(member)));
-        let untag = if ac.vlan.is_some() { Untag::AnyVlan } else { Untag::Nothing };
         let entry = Entry { vsi, member: id, flow_label: false, control_word: false, untag, leaf };
-        let key = self.circuit_key(ac).filter(|_| !self.model.blocked.contains_key(&ac.vpls));
-        out.entries.extend(key.map(|key| Command::Circuit(key, Some(entry))));
+        let keys = self.circuit_keys(ac).filter(|_| !self.model.blocked.contains_key(&ac.vpls));
+        out.entries.extend(keys.map(|key| Command::Circuit(key, Some(entry))));
     }
 
     fn pseudowire(&self, pw: &Pseudowire, out: &mut Yield) {
@@ -146,8 +155,9 @@ impl Service<'_> {
         let Pseudowire { flow_label, control_word, .. } = *pw;
         let usable = self.model.usable_pseudowire(self.vpls, pw);
         out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
+        let routed = self.model.route_label(pw.peer);
         let outputs = usable.iter().flatten().map(|&(hop, path)| {
-            let labels = path.pushed().into_iter().chain(pw.out_label).collect();
+            let labels = path.pushed().into_iter().chain(routed).chain(pw.out_label).collect();
             Output::Mpls { hop, labels, flow_label: flow_label.send, control_word }
         });
         // It is kept, and a list that grows has room for four.
@@ -167,9 +177,12 @@ impl Service<'_> {
         if let (Some((_, untag)), Some(label), Ok(())) = (tagging, pw.in_label, pw.receives()) {
             let flow_label = flow_label.receive;
             let entry = Entry { vsi, member: id, flow_label, control_word, untag, leaf: false };
-            let labels = pw.signal.iter().filter_map(|signal| signal.former_label).chain([label]);
-            out.entries
-                .extend(labels.map(|it| Command::Label(it, Some(LabelAction::Enter(entry)))));
+            for label in pw.signal.iter().filter_map(|signal| signal.former_label).chain([label]) {
+                out.entries.push(Command::Label(label, Some(LabelAction::Enter(entry))));
+                // A peer beyond a border has been given this label, and no other of the service's.
+                let paths = self.model.lsp(pw.peer).iter();
+                out.entries.extend(paths.filter_map(|hop| self.model.grant(&hop.interface, label)));
+            }
         }
     }
 
@@ -199,7 +212,8 @@ impl Service<'_> {
     }
 
     pub fn pseudowire_mtu(&self, pw: &Pseudowire, lsp: &Hop) -> u32 {
-        let labels = usize::from(lsp.pushed().is_some()) + 1 + usize::from(pw.flow_label.send);
+        let transport = lsp.pushed().into_iter().chain(self.model.route_label(pw.peer));
+        let labels = transport.count() + 1 + usize::from(pw.flow_label.send);
         self.mtu_needed(labels, pw.control_word, pw.mode != PwMode::Raw)
     }
 

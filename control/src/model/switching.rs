@@ -4,25 +4,44 @@ use softpe_channel::{Branch, Command, Delivery, LabelAction};
 use softpe_wire::Label;
 
 use super::Model;
-use super::binding::{Binding, Hop, Name, Tree};
+use super::binding::{Binding, Hop, Name, Relay, Tree};
 use super::key::Key;
 use super::notice::{Fact, Subject};
 use super::tables::Yield;
 
 impl Model {
     pub(super) fn transit_yield(&self, label: Label) -> Option<Yield> {
-        let Binding::Transit(transit) = self.store.get(&Key::Transit(label))? else { return None };
+        let transit = match self.store.get(&Key::Transit(label))? {
+            Binding::Transit(transit) => transit,
+            Binding::Relay(relay) => return Some(self.relay_yield(relay)),
+            _ => return None,
+        };
         let mut facts = Vec::new();
         let action = transit.hops.first().map_or(LabelAction::Terminate, |first| {
             let usable = self.usable_paths(&transit.hops).map_err(|(_, why)| why);
             facts.push(Fact::state(Subject::Transit(label), &usable));
-            let path = |(next, hop): (_, &Hop)| Branch { hop: Some(next), label: hop.label };
+            let path =
+                |(next, hop): (_, &Hop)| Branch { hop: Some(next), label: hop.label, tunnel: None };
             LabelAction::Forward(match usable {
                 Ok(paths) => paths.into_iter().map(path).collect(),
-                Err(_) => vec![Branch { hop: None, label: first.label }],
+                Err(_) => vec![Branch { hop: None, label: first.label, tunnel: None }],
             })
         });
         Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
+    }
+
+    fn relay_yield(&self, &Relay { in_label, via, label }: &Relay) -> Yield {
+        let usable = self.usable_over(via, self.direct_lsp(via));
+        let facts = vec![Fact::state(Subject::Transit(in_label), &usable)];
+        let path = |(next, hop): (_, &Hop)| match label {
+            Label::IMPLICIT_NULL => Branch { hop: Some(next), label: hop.label, tunnel: None },
+            _ => Branch { hop: Some(next), label, tunnel: hop.pushed() },
+        };
+        let paths = match usable {
+            Ok(paths) => paths.into_iter().map(path).collect(),
+            Err(_) => vec![Branch { hop: None, label, tunnel: None }],
+        };
+        Yield { entries: vec![Command::Label(in_label, Some(LabelAction::Forward(paths)))], facts }
     }
 
     pub(super) fn tree_yield(&self, name: &Name) -> Option<Yield> {
@@ -33,7 +52,7 @@ impl Model {
         for branch in &tree.branches {
             let usable = self.usable_branch(branch);
             facts.push(Fact::state(Subject::Branch(name.clone(), branch.next_hop), &usable));
-            branches.push(Branch { hop: usable.ok(), label: branch.label });
+            branches.push(Branch { hop: usable.ok(), label: branch.label, tunnel: None });
         }
         let action = LabelAction::Tree { branches, delivery: self.delivery(tree) };
         Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })

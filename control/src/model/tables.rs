@@ -24,6 +24,8 @@ pub(super) struct Yield {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Slot {
     Port(PortId),
+    Border(PortId),
+    Grant(PortId, Label),
     Vsi(VsiId),
     Member(MemberId),
     Stream(VsiId, Stream),
@@ -42,6 +44,8 @@ impl Slot {
     pub fn of(command: &Command) -> Self {
         match *command {
             Command::Port(port, _) => Self::Port(port),
+            Command::Border(port, _) => Self::Border(port),
+            Command::Grant(port, label, _) => Self::Grant(port, label),
             Command::Vsi(vsi, _)
             | Command::Snooping(vsi, _)
             | Command::Group(vsi, ..)
@@ -59,6 +63,8 @@ impl Slot {
     pub fn removal(self) -> Command {
         match self {
             Self::Port(port) => Command::Port(port, None),
+            Self::Border(port) => Command::Border(port, false),
+            Self::Grant(port, label) => Command::Grant(port, label, false),
             Self::Vsi(vsi) => Command::Vsi(vsi, None),
             Self::Member(member) => Command::Member(member, None),
             Self::Stream(vsi, stream) => Command::Stream(vsi, stream, None),
@@ -88,6 +94,8 @@ enum Holder {
 pub(super) struct Tables {
     units: HashMap<Unit, Yield>,
     claims: BTreeMap<Ingress, Few<Unit>>,
+    /// How many units want each label honoured on each border.
+    grants: BTreeMap<(PortId, Label), usize>,
 }
 
 /// The changes of one commit.
@@ -97,6 +105,8 @@ pub(super) struct Delta {
     set: Vec<Command>,
     /// The ways in that were touched, as they were before.
     before: BTreeMap<Ingress, Holder>,
+    /// The grants that were touched, and whether each was in force.
+    grants: BTreeMap<(PortId, Label), bool>,
     pub flush: BTreeSet<MemberId>,
     notices: Vec<Notice>,
 }
@@ -123,6 +133,12 @@ impl Tables {
                         self.claims.remove(&ingress);
                     }
                 }
+                (Slot::Grant(port, label), old, new) => {
+                    let count = self.grants.remove(&(port, label)).unwrap_or(0);
+                    delta.grants.entry((port, label)).or_insert(count > 0);
+                    let count = Some(count + new.len() - old.len()).filter(|count| *count > 0);
+                    self.grants.extend(count.map(|count| ((port, label), count)));
+                }
                 (_, _, []) => delta.removed.push(slot),
                 (_, old, new) => {
                     if let [Command::Member(id, Some(old))] = old
@@ -144,7 +160,14 @@ impl Tables {
 
     /// Removals come first, what refers before what it refers to. Flushes come last.
     pub fn finish(&self, delta: Delta, commit: &mut Commit) {
-        let Delta { mut removed, mut set, before, flush, mut notices } = delta;
+        let Delta { mut removed, mut set, before, grants, flush, mut notices } = delta;
+        for ((port, label), was) in grants {
+            match (was, self.grants.contains_key(&(port, label))) {
+                (false, true) => set.push(Command::Grant(port, label, true)),
+                (true, false) => removed.push(Slot::Grant(port, label)),
+                _ => {}
+            }
+        }
         for (ingress, before) in before {
             let after = self.holder(ingress);
             match (&before, &after) {
@@ -172,6 +195,12 @@ impl Tables {
         set.splice(..0, removed.into_iter().rev().map(Slot::removal));
         set.extend(flush.into_iter().map(Command::Flush));
         (commit.commands, commit.notices) = (set, notices);
+    }
+
+    /// The labels that a border honours, in order.
+    pub fn granted(&self, port: PortId) -> impl Iterator<Item = Label> {
+        let all = self.grants.range((port, Label::IPV4_EXPLICIT_NULL)..=(port, Label::MAX));
+        all.map(|((_, label), _)| *label)
     }
 
     pub fn is_contested(&self, ingress: Ingress) -> bool {

@@ -150,8 +150,17 @@ impl Model {
         first_down.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
     }
 
-    /// The paths to another PE.
+    /// The paths to another PE, or to the next hop of its labelled route.
     pub(super) fn lsp(&self, to: Ipv4Addr) -> &[Hop] {
+        self.direct_lsp(self.labelled_route(to).map_or(to, |route| route.via))
+    }
+
+    /// What goes between the label of those paths and a pseudowire's.
+    pub(super) fn route_label(&self, to: Ipv4Addr) -> Option<Label> {
+        self.labelled_route(to).map(|route| route.label).filter(|it| *it != Label::IMPLICIT_NULL)
+    }
+
+    pub(super) fn direct_lsp(&self, to: Ipv4Addr) -> &[Hop] {
         if let Some(Binding::Lsp(lsp)) = self.store.get(&Key::Lsp(to)) { &lsp.hops } else { &[] }
     }
 
@@ -171,7 +180,14 @@ impl Model {
     }
 
     pub(super) fn usable_lsp(&self, to: Ipv4Addr) -> Result<Vec<(NextHop, &Hop)>, Down> {
-        let hops = self.lsp(to);
+        self.usable_over(to, self.lsp(to))
+    }
+
+    pub(super) fn usable_over<'a>(
+        &self,
+        to: Ipv4Addr,
+        hops: &'a [Hop],
+    ) -> Result<Vec<(NextHop, &'a Hop)>, Down> {
         if hops.is_empty() {
             return Err(Down::NoLsp(to));
         }

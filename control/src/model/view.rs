@@ -46,6 +46,9 @@ pub struct Port {
     pub reason: Option<String>,
     /// A core port's VLAN.
     pub vlan: Option<VlanId>,
+    /// Whether it leads to another AS.
+    #[serde(default)]
+    pub border: bool,
     /// These three are known while the interface exists.
     pub ifindex: Option<u32>,
     pub mac: Option<wire::Mac>,
@@ -66,6 +69,19 @@ pub struct Port {
 pub enum PortRole {
     Core,
     Access,
+}
+
+/// A core port that leads to another AS.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Border {
+    pub interface: Name,
+    pub state: State,
+    pub reason: Option<String>,
+    /// Those that it honours.
+    pub labels: Vec<Label>,
+    /// Frames that came with any other.
+    pub refused: u64,
 }
 
 /// A service. It is up while any of its circuits or pseudowires is.
@@ -106,6 +122,8 @@ pub struct Vpls {
 pub struct Circuit {
     pub interface: Name,
     pub vlan: Option<VlanId>,
+    /// What leaves' frames have in place of `vlan`.
+    pub leaf_vlan: Option<VlanId>,
     pub tpid: Option<Tpid>,
     pub role: CircuitRole,
     pub state: State,
@@ -156,6 +174,8 @@ pub struct Pseudowire {
     pub interface: Option<Name>,
     pub next_hop: Option<IpAddr>,
     pub lsp_label: Option<wire::Label>,
+    /// That of the labelled route to the peer. It goes below `lsp_label`.
+    pub route_label: Option<wire::Label>,
     pub paths: Vec<Branch>,
     pub core_mtu: Option<u32>,
     /// For the service's longest frame. Each customer VLAN tag takes 4 more.

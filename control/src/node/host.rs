@@ -79,10 +79,17 @@ impl Host {
         }
     }
 
-    pub(super) fn set_cores(&mut self, cores: Vec<(u32, Name)>) -> Option<HostChange> {
-        self.ifindexes = cores.iter().map(|(ifindex, name)| (name.clone(), *ifindex)).collect();
+    /// `is_closed` picks the borders that no label protocol may cross.
+    pub(super) fn set_cores(
+        &mut self,
+        mut cores: Vec<(u32, Name)>,
+        is_closed: impl Fn(&Name) -> bool,
+    ) -> Option<HostChange> {
+        let ifindexes = cores.iter().map(|(ifindex, name)| (name.clone(), *ifindex)).collect();
+        let were_up = std::mem::replace(&mut self.ifindexes, ifindexes);
+        cores.retain(|(_, name)| !is_closed(name));
         let old = std::mem::replace(&mut self.cores, cores.into_iter().collect());
-        (old != self.cores).then_some(HostChange::Cores)
+        (old != self.cores || were_up != self.ifindexes).then_some(HostChange::Cores)
     }
 
     pub(super) fn set_mtus(&mut self, mtus: BTreeMap<u32, u32>) {
@@ -95,10 +102,12 @@ impl Host {
     }
 
     /// The core interfaces that are up, by the index under which the kernel does IP for them.
+    /// A border is among them only in option (c).
     pub fn cores(&self) -> &BTreeMap<u32, Name> {
         &self.cores
     }
 
+    /// Of any core interface that is up.
     pub fn ifindex(&self, core: &str) -> Option<u32> {
         self.ifindexes.get(core).copied()
     }

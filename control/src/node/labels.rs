@@ -28,6 +28,9 @@ pub(crate) struct LabelPool {
     freed: VecDeque<(Instant, Label)>,
     /// A peer's file may name these for ever, whatever ours says now.
     ever_static: HashSet<Label>,
+    /// Those that a border honours, and those of them that have been freed since.
+    granted: HashSet<Label>,
+    lapsed: Vec<Label>,
     is_short: bool,
     /// The range has changed during a shortage.
     is_moved: bool,
@@ -46,6 +49,8 @@ impl LabelPool {
             taken,
             freed,
             ever_static,
+            granted: HashSet::new(),
+            lapsed: Vec::new(),
             is_short: false,
             is_moved: false,
             lacks_block: false,
@@ -91,7 +96,16 @@ impl LabelPool {
         if let Some(until @ None) = self.taken.get_mut(&label) {
             *until = Some(now + self.hold_back);
             self.freed.push_back((now + self.hold_back, label));
+            self.lapsed.extend(self.granted.take(&label));
         }
+    }
+
+    pub(super) fn note_granted(&mut self, label: Label) {
+        self.granted.insert(label);
+    }
+
+    pub(super) fn take_lapsed(&mut self) -> Vec<Label> {
+        std::mem::take(&mut self.lapsed)
     }
 
     /// Takes `size` labels in a row, and gives the first. Those not used in this run go first.

@@ -36,7 +36,7 @@ use crate::bgp::{self, Bgp};
 use crate::config::Signalling;
 use crate::ldp::{self, Ldp};
 use crate::model::binding::{Binding, Name, PortKind};
-use crate::model::{Change, Commit, Full, Model};
+use crate::model::{Change, Commit, Full, Key, Model};
 
 /// Why a valid configuration cannot replace the running one.
 #[derive(Debug, thiserror::Error)]
@@ -56,6 +56,7 @@ pub struct Node {
     next_hops: Vec<(Name, IpAddr)>,
     /// The services in the commit that is with the dataplane.
     applying: Vec<Name>,
+    applying_lsps: Vec<Ipv4Addr>,
 }
 
 /// Each is there from the start, and idle unless it is configured.
@@ -96,8 +97,9 @@ impl Node {
             commits: Commits::default(),
             transport: transport::Outbox::default(),
         };
-        let (speakers, signalling, interfaces, next_hops) = Default::default();
-        Self { cx, speakers, signalling, interfaces, next_hops, applying: Vec::new() }
+        let (speakers, signalling, interfaces, next_hops, applying, applying_lsps) =
+            Default::default();
+        Self { cx, speakers, signalling, interfaces, next_hops, applying, applying_lsps }
     }
 
     pub fn model(&self) -> &Model {
@@ -181,7 +183,7 @@ impl Node {
         }
         let (mut cores, mut mtus, mut restored) = (Vec::new(), BTreeMap::new(), Vec::new());
         for (name, kind) in ports {
-            let vlan = if let PortKind::Core { vlan } = kind { Some(vlan) } else { None };
+            let vlan = if let PortKind::Core { vlan, .. } = kind { Some(vlan) } else { None };
             let interface = look_up(&name, vlan.flatten());
             let link = interface.map(|interface| interface.link);
             restored.extend(model.regaining_carrier(&name, link));
@@ -191,7 +193,8 @@ impl Node {
             cores.extend(ifindex.map(|ifindex| (ifindex, name)));
         }
         host.set_mtus(mtus);
-        let change = host.set_cores(cores);
+        let is_closed = |name: &Name| model.is_border(name) && !self.signalling.crosses(name);
+        let change = host.set_cores(cores, is_closed);
         self.attach_rsvp();
         self.tell_speakers(now, change);
         restored.iter().for_each(|vpls| self.tell_of_service(vpls, ServiceChange::CircuitRestored));
@@ -283,6 +286,9 @@ impl Node {
         for vpls in std::mem::take(&mut self.applying) {
             self.tell_of_service(&vpls, ServiceChange::Applied);
         }
+        for to in std::mem::take(&mut self.applying_lsps) {
+            self.speakers.all().into_iter().for_each(|speaker| speaker.handle_lsp(to));
+        }
     }
 
     /// Does what is due: by the time, and by all that was handed over since the last call.
@@ -306,6 +312,9 @@ impl Node {
             }
         }
         self.attach_rsvp();
+        for label in self.cx.labels.take_lapsed() {
+            self.cx.model.remove(&Key::Grant(label));
+        }
     }
 
     /// Asks for a commit even if nothing changes, to learn when the dataplane has caught up.
@@ -329,6 +338,7 @@ impl Node {
         }
         let mut commit = self.cx.model.commit();
         self.applying = std::mem::take(&mut commit.services);
+        self.applying_lsps = std::mem::take(&mut commit.lsps);
         for notice in &commit.notices {
             if notice.is_warning() { warn!("{notice}") } else { info!("{notice}") }
         }

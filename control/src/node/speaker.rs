@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use softpe_channel::Stream;
-use softpe_wire::Mac;
+use softpe_wire::{Label, Mac};
 
 use super::commits::Commits;
 use super::host::{Host, HostChange};
@@ -16,8 +16,8 @@ use super::rates::Rates;
 use super::transport::{Event, Outbox};
 use super::tunnels::{TunnelId, Tunnels};
 use crate::config::{LdpPseudowire, PwId, Signalling};
-use crate::model::binding::Name;
-use crate::model::{Model, Punted};
+use crate::model::binding::{Binding, Grant, Name};
+use crate::model::{Key, Model, Punted};
 
 /// All that a speaker can see and do.
 pub(crate) struct Context {
@@ -36,6 +36,25 @@ pub(crate) struct Context {
     pub host: Host,
     pub commits: Commits,
     pub transport: Outbox,
+}
+
+impl Context {
+    /// Whether a core interface that is up leads to another AS.
+    pub fn is_border(&self, ifindex: u32) -> bool {
+        self.host.cores().get(&ifindex).is_some_and(|interface| self.model.is_border(interface))
+    }
+
+    /// Has those of some interfaces that are borders honour a label of the pool, and no others. It
+    /// lasts until the label is freed. A pseudowire's label needs none: the model sees to that.
+    pub fn advertise_over(&mut self, label: Label, interfaces: impl IntoIterator<Item = Name>) {
+        let borders = Vec::from_iter(interfaces.into_iter().filter(|it| self.model.is_border(it)));
+        if borders.is_empty() {
+            return self.model.remove(&Key::Grant(label));
+        }
+        self.labels.note_granted(label);
+        // It takes no id, so it cannot find the model full.
+        _ = self.model.insert(Binding::Grant(Grant { label, borders }));
+    }
 }
 
 /// What has happened to a service.
@@ -72,6 +91,9 @@ pub(crate) trait Speaker {
     fn handle_rates(&mut self, _: &mut Context) {}
 
     fn handle_service(&mut self, _: &mut Context, _vpls: &Name, _: ServiceChange) {}
+
+    /// The dataplane has the LSP or the labelled route to this router anew, or has lost it.
+    fn handle_lsp(&mut self, _to: Ipv4Addr) {}
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event);
 

@@ -14,7 +14,7 @@ use super::host::Prefix;
 /// The most that may wait to be written to one peer.
 pub const MAX_BACKLOG: usize = 16 << 20;
 
-/// Whose sockets are meant. Each protocol has at most one for datagrams, and one listener.
+/// Whose sockets are meant. Each protocol has at most one for datagrams.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 #[strum(serialize_all = "UPPERCASE")]
 pub enum Protocol {
@@ -117,8 +117,8 @@ pub enum Action {
     /// Replaces the protocol's datagram socket. The driver keeps trying if it cannot.
     Bind(Option<Endpoint>),
     Send(Datagram),
-    /// Replaces its listener likewise. Connections that were accepted stay.
-    Listen(Option<Listener>),
+    /// Replaces its listeners likewise. Connections that were accepted stay.
+    Listen(Vec<Listener>),
     Connect {
         id: ConnectionId,
         from: Ipv4Addr,

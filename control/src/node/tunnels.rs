@@ -140,6 +140,7 @@ impl Display for TunnelId {
                 match opaque {
                     Opaque::GenericLspId(id) => write!(f, "1:{id}"),
                     Opaque::L2vpnMcast(id) => write!(f, "13:{id}"),
+                    Opaque::Recursive(fec) => write!(f, "7:{}", Self::Mldp(P2mpFec::clone(fec))),
                     Opaque::Other(elements) => f.write_str(&hex::encode(elements)),
                 }
             }

@@ -4,12 +4,17 @@ use std::time::Instant;
 
 use super::protocol::{Code, DEFAULT_ROUTE_LIMIT, MAX_ROUTE_LIMIT};
 use super::query::{Answer, missing, named};
-use crate::bgp::view::{Drop, Neighbor, Routes};
+use crate::bgp::view::{Drop, LabelledRoute, Neighbor, Routes};
 use crate::daemon::{Handle, Router};
 
 pub async fn neighbors(router: &Handle, name: Option<String>) -> Answer<Vec<Neighbor>> {
     let all = router.with(|router| router.node.bgp(Instant::now()).neighbors()).await?;
     named(all, name, "BGP neighbor", |neighbor, name| name.parse() == Ok(neighbor.address))
+}
+
+pub async fn labelled(router: &Handle, name: Option<String>) -> Answer<Vec<LabelledRoute>> {
+    let all = router.with(|router| router.node.bgp(Instant::now()).labelled()).await?;
+    named(all, name, "labeled route to", |route, name| name.parse() == Ok(route.to))
 }
 
 pub async fn drops(router: &Handle) -> Answer<Vec<Drop>> {

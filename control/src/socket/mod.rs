@@ -77,6 +77,7 @@ impl Client {
             Request::ShowPw { name } => self.reply(query::pws(router, name).await).await,
             Request::ShowTree { name } => self.reply(query::trees(router, name).await).await,
             Request::ShowLabels { name } => self.reply(query::labels(router, name).await).await,
+            Request::ShowBorders { name } => self.reply(query::borders(router, name).await).await,
             Request::ShowDrops { name } => self.reply(query::drops(router, name).await).await,
             Request::ShowLdpNeighbors { name } => {
                 self.reply(ldp::neighbors(router, name).await).await
@@ -85,6 +86,7 @@ impl Client {
                 self.reply(ldp::bindings(router, name).await).await
             }
             Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
+            Request::ShowBgpLabeled { name } => self.reply(bgp::labelled(router, name).await).await,
             Request::ShowBgpDrops {} => self.reply(bgp::drops(router).await).await,
             Request::ShowBgpNeighbors { name } => {
                 self.reply(bgp::neighbors(router, name).await).await

@@ -36,6 +36,9 @@ pub enum Request {
     ShowLabels {
         name: Option<String>,
     },
+    ShowBorders {
+        name: Option<String>,
+    },
     ShowDrops {
         name: Option<String>,
     },
@@ -47,6 +50,9 @@ pub enum Request {
     },
     ShowLdpDrops {},
     ShowBgpDrops {},
+    ShowBgpLabeled {
+        name: Option<String>,
+    },
     ShowBgpNeighbors {
         name: Option<String>,
     },

@@ -98,6 +98,11 @@ pub async fn labels(router: &Handle, name: Option<String>) -> Answer<Vec<view::L
     select(router, Model::labels, name, answers_to, if_none).await
 }
 
+pub async fn borders(router: &Handle, name: Option<String>) -> Answer<Vec<view::Border>> {
+    let answers_to = |border: &view::Border, name: &str| *border.interface == *name;
+    select(router, Model::borders, name, answers_to, |_, name| Err(missing("border", name))).await
+}
+
 pub async fn drops(router: &Handle, name: Option<String>) -> Answer<Vec<view::Drop>> {
     let answers_to = |drop: &view::Drop, name: &str| *drop.port == *name;
     select(router, Model::drops, name, answers_to, |model, name| port_id(model, name).map(drop))

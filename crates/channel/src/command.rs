@@ -13,6 +13,9 @@ use crate::{MemberId, PortId, VsiId};
 #[derive(Debug, Clone, PartialEq)]
 pub enum Command {
     Port(PortId, Option<PortRole>),
+    /// Whether a core port leads to another AS, and so honours only the labels granted to it.
+    Border(PortId, bool),
+    Grant(PortId, Label, bool),
     /// Boxed, because it would make every command half as large again.
     Vsi(VsiId, Option<Box<Vsi>>),
     /// A member that is removed, or loses its way out, forgets its addresses.
@@ -225,6 +228,8 @@ pub struct Branch {
     pub hop: Option<NextHop>,
     /// [`Label::IMPLICIT_NULL`] pops.
     pub label: Label,
+    /// Pushed above `label`, unless that pops.
+    pub tunnel: Option<Label>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -56,6 +56,8 @@ pub enum DropReason {
     ReservedLabel,
     /// the label is not in the platform's label space
     UnknownLabel,
+    /// from another AS, with a label that was not advertised over this border
+    LabelNotAdvertised,
     /// the inner label is not in the label space of the tree's root
     UnknownContextLabel,
     /// the label stack is shorter or longer than its labels call for

@@ -26,6 +26,12 @@ pub enum Subject {
         #[arg(long, value_name = "N", default_value_t = DEFAULT_ROUTE_LIMIT)]
         limit: usize,
     },
+    /// Labeled routes to the PEs of other ASes, and those that this ASBR announces
+    #[command(alias = "labelled")]
+    Labeled {
+        /// Only the one to this address
+        name: Option<String>,
+    },
     /// Connections that were turned away, by reason
     Drops,
 }
@@ -34,6 +40,9 @@ pub async fn show(client: &mut Client, subject: Subject, json: bool) -> Result<(
     match subject {
         Subject::Neighbors { name } => {
             list(client, Request::ShowBgpNeighbors { name }, json, "BGP neighbors", neighbors).await
+        }
+        Subject::Labeled { name } => {
+            list(client, Request::ShowBgpLabeled { name }, json, "labeled routes", labelled).await
         }
         Subject::Drops => list(client, Request::ShowBgpDrops {}, json, "BGP drops", drops).await,
         Subject::Routes { name, limit } => {
@@ -68,6 +77,22 @@ fn neighbors(neighbors: &[view::Neighbor]) -> Vec<Table> {
             &neighbor.routes_received,
             &neighbor.routes_sent,
             &blank(&neighbor.reason),
+        ]);
+    }
+    vec![table]
+}
+
+fn labelled(routes: &[view::LabelledRoute]) -> Vec<Table> {
+    let mut table = Table::new("TO STATE NEXT-HOP >OUT >IN BORDERS REASON");
+    for route in routes {
+        table.row(&[
+            &route.to,
+            &route.state,
+            &optional(route.next_hop),
+            &optional(route.out_label),
+            &optional(route.in_label),
+            &join(&route.borders, ","),
+            &blank(&route.reason),
         ]);
     }
     vec![table]

@@ -58,6 +58,12 @@ pub enum Subject {
         /// Only this label, or those of this service, tree or root
         name: Option<String>,
     },
+    /// Ports to other ASes, and the labels that each honours
+    #[command(alias = "border")]
+    Borders {
+        /// Only this interface
+        name: Option<String>,
+    },
     /// LDP neighbors and labels
     #[command(subcommand)]
     Ldp(ldp::Subject),
@@ -94,6 +100,9 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
         }
         Subject::Labels { name } => {
             list(client, Request::ShowLabels { name }, json, "labels", tables::labels).await?;
+        }
+        Subject::Borders { name } => {
+            list(client, Request::ShowBorders { name }, json, "borders", tables::borders).await?;
         }
         Subject::Drops { name } => {
             list(client, Request::ShowDrops { name }, json, "drops", tables::drops).await?;

@@ -269,6 +269,28 @@ pub fn labels(labels: &[view::Label]) -> Vec<Table> {
     vec![table]
 }
 
+pub fn borders(borders: &[view::Border]) -> Vec<Table> {
+    let mut table = Table::new("BORDER STATE >LABELS >REFUSED REASON");
+    let mut labels = Table::new("BORDER >LABEL ACTION TREE VPLS PEER >OUT VIA >FRAMES");
+    for view::Border { interface, state, reason, labels: honoured, refused } in borders {
+        table.row(&[interface, state, &honoured.len(), refused, &blank(reason)]);
+        for label in honoured {
+            labels.row(&[
+                interface,
+                &label.label,
+                &label.action,
+                &blank(&label.tree),
+                &blank(&label.vpls),
+                &blank(&label.peer),
+                &blank(&label.out_label.map(out_label)),
+                &blank(&via(&label.paths)),
+                &label.traffic.frames,
+            ]);
+        }
+    }
+    vec![table, labels]
+}
+
 pub fn drops(drops: &[view::Drop]) -> Vec<Table> {
     let mut table = Table::new("PORT REASON >FRAMES MEANING");
     for drop in drops {

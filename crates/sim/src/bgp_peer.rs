@@ -1,6 +1,6 @@
 //! A BGP peer that says only what a test tells it to.
 
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
 use softpe_control::node::transport::{Action, ConnectionId, Event, Listener, Protocol};
@@ -23,10 +23,21 @@ pub struct BgpPeer {
 impl BgpPeer {
     /// Opens a connection, and says nothing on it.
     pub fn connect(net: &mut Network, router: &str, towards: &str) -> Self {
+        let ends = [router, towards].map(|it| net.id(it));
+        Self::open(net, router, ends)
+    }
+
+    /// The same between the two routers' addresses on their link.
+    pub fn connect_on_link(net: &mut Network, router: &str, towards: &str) -> Self {
+        let ends = [router, towards].map(|it| net.address(it));
+        Self::open(net, router, ends)
+    }
+
+    fn open(net: &mut Network, router: &str, [from, to]: [Ipv4Addr; 2]) -> Self {
         net.serial += 1;
-        let (id, to) = (ConnectionId::Opened(net.serial), SocketAddrV4::new(net.id(towards), PORT));
+        let (id, to) = (ConnectionId::Opened(net.serial), SocketAddrV4::new(to, PORT));
         let peer = Self::new(router, id);
-        peer.act(net, Action::Connect { id, from: net.id(router), to, key: None });
+        peer.act(net, Action::Connect { id, from, to, key: None });
         peer
     }
 
@@ -36,14 +47,14 @@ impl BgpPeer {
         net.act(
             router,
             Protocol::Bgp,
-            Action::Listen(Some(Listener { address, keys: Vec::new() })),
+            Action::Listen(vec![Listener { address, keys: Vec::new() }]),
         );
         let mut accepted = None;
         net.run_until("a connection", |net| {
             accepted = net.take_events_if(router, |it| matches!(it, Event::Accepted(..))).pop();
             accepted.is_some()
         });
-        net.act(router, Protocol::Bgp, Action::Listen(None));
+        net.act(router, Protocol::Bgp, Action::Listen(Vec::new()));
         let Some(Event::Accepted(id, _)) = accepted else { unreachable!() };
         net.run(MOMENT);
         Self::new(router, id)

@@ -26,6 +26,10 @@
 //! The Nth router to be named has the router-id 198.51.100.N, which a configuration may write as
 //! `@name`, and the address 192.0.2.N on each link. A link's interface is named after the router at
 //! its far end. Any other interface that a configuration names is a customer's port.
+//!
+//! `=` in place of `-` is a border, as in `pe1-p1-asbr1=asbr2-p2-pe2`. Its ports have `border = true`,
+//! and no route crosses it but those of its two ends to each other, and those of [`Network::leak`].
+//! A configuration may write a router's address on links as `%name`.
 
 mod bgp_peer;
 mod frames;

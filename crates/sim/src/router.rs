@@ -30,6 +30,8 @@ pub(crate) struct Router {
     pub routes: BTreeMap<Prefix, Vec<Gateway>>,
     /// Prefixes that are routed by hand.
     pub pinned: BTreeSet<Prefix>,
+    /// Other ASes have routes to it.
+    pub is_leaked: bool,
     pub sockets: Sockets,
     pub softpe: Option<Softpe>,
     bookmark: u32,
@@ -67,6 +69,7 @@ impl Router {
             interfaces,
             routes,
             pinned,
+            is_leaked: false,
             sockets,
             softpe,
             bookmark,
@@ -365,9 +368,12 @@ impl Network {
 
     fn parse(&self, at: usize, text: &str) -> Result<Config, String> {
         let router = &self.routers[at];
-        let cores = router.interfaces.iter().filter(|it| it.link.is_some() && !it.is_access);
-        let cores: String =
-            cores.map(|it| format!("{{ interface = \"{}\" }}, ", it.name)).collect();
+        let core = |(ifindex, it): (u32, &Interface)| {
+            let (name, border) = (&it.name, self.is_border(at, ifindex));
+            let is_core = it.link.is_some() && !it.is_access;
+            is_core.then(|| format!("{{ interface = '{name}', border = {border} }}, "))
+        };
+        let cores: String = router.ifindexes().zip(&router.interfaces).filter_map(core).collect();
         let text =
             format!("router-id = \"{}\"\ncore = [{cores}]\n{}", router.id, self.expand(text));
         config::parse(&router.name, text.as_bytes()).map_err(|found| found.to_string())

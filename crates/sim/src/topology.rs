@@ -15,6 +15,8 @@ pub(crate) struct Link {
     /// Each end's router and interface index.
     pub ends: [(usize, u32); 2],
     pub state: LinkState,
+    /// It joins two ASes.
+    pub is_border: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,24 +66,39 @@ impl Network {
         self.set_route(at, prefix, (!gateways.is_empty()).then_some(gateways));
     }
 
+    /// Gives every AS routes to a router's id.
+    pub fn leak(&mut self, router: &str) {
+        let at = self.index(router);
+        self.routers[at].is_leaked = true;
+        self.converge();
+    }
+
+    pub(crate) fn is_border(&self, router: usize, ifindex: u32) -> bool {
+        let link = self.routers[router].interface(ifindex).and_then(|it| it.link);
+        link.is_some_and(|link| self.links[link].is_border)
+    }
+
     #[track_caller]
     pub(crate) fn index(&self, name: &str) -> usize {
         let found = self.routers.iter().position(|router| router.name == name);
         found.unwrap_or_else(|| panic!("there is no router {name}"))
     }
 
-    /// Puts each router's id for its `@name`.
+    /// Puts each router's id for its `@name`, and its address on links for its `%name`.
     pub(crate) fn expand(&self, text: &str) -> String {
         let mut routers: Vec<_> = self.routers.iter().collect();
         routers.sort_by_key(|router| std::cmp::Reverse(router.name.len()));
-        let expand =
-            |text: String, it: &&Router| text.replace(&format!("@{}", it.name), &it.id.to_string());
+        let expand = |text: String, it: &&Router| {
+            let text = text.replace(&format!("@{}", it.name), &it.id.to_string());
+            text.replace(&format!("%{}", it.name), &it.address.to_string())
+        };
         routers.iter().fold(text.into(), expand)
     }
 
     pub(crate) fn lay(&mut self, chain: &str) {
         let mut previous = None;
-        for name in chain.split('-') {
+        let mut are_borders = chain.matches(['-', '=']).map(|link| link == "=");
+        for name in chain.split(['-', '=']) {
             if self.routers.iter().all(|router| router.name != name) {
                 let number = u8::try_from(self.routers.len() + 1).expect("at most 255 routers");
                 self.routers.push(Router::new(name, number, self.random.u32(..)));
@@ -92,7 +109,8 @@ impl Network {
                     let name = self.routers[far].name.clone();
                     (near, self.routers[near].add_interface(name, Some(self.links.len())))
                 });
-                self.links.push(Link { ends, state: LinkState::Up });
+                let is_border = are_borders.next() == Some(true);
+                self.links.push(Link { ends, state: LinkState::Up, is_border });
             }
         }
     }
@@ -139,13 +157,15 @@ impl Network {
         }
     }
 
-    /// Gives every router a route to every other's id, by all the paths with the fewest hops.
+    /// Gives every router a route to every other's id in its AS, by all the paths with the fewest
+    /// hops. The two ends of a border have routes to each other.
     pub(crate) fn converge(&mut self) {
         for to in 0..self.routers.len() {
             let (mut distances, mut queue) = (BTreeMap::from([(to, 0)]), VecDeque::from([to]));
+            let is_leaked = self.routers[to].is_leaked;
             while let Some(at) = queue.pop_front() {
                 let further = distances[&at] + 1;
-                for (_, far) in self.neighbours(at) {
+                for (_, far) in self.neighbours(at, is_leaked) {
                     distances.entry(far).or_insert_with(|| {
                         queue.push_back(far);
                         further
@@ -154,8 +174,12 @@ impl Network {
             }
             let prefix = Prefix::from(self.routers[to].id);
             for at in 0..self.routers.len() {
-                let closer =
-                    self.neighbours(at).filter(|(_, far)| distances.get(far) < distances.get(&at));
+                let is_inside = distances.contains_key(&at);
+                let is_closer = |(_, far): &(u32, usize)| match is_inside {
+                    true => distances.get(far) < distances.get(&at),
+                    false => *far == to,
+                };
+                let closer = self.neighbours(at, is_leaked || !is_inside).filter(is_closer);
                 let gateways: Vec<_> =
                     closer.map(|(ifindex, _)| self.gateway(at, ifindex)).collect();
                 if !self.routers[at].pinned.contains(&prefix) {
@@ -165,8 +189,9 @@ impl Network {
         }
     }
 
-    fn neighbours(&self, at: usize) -> impl Iterator<Item = (u32, usize)> {
+    fn neighbours(&self, at: usize, abroad: bool) -> impl Iterator<Item = (u32, usize)> {
         let live = self.routers[at].ifindexes().filter(move |it| self.has_carrier(at, *it));
+        let live = live.filter(move |it| abroad || !self.is_border(at, *it));
         live.filter_map(move |ifindex| Some((ifindex, self.far_end(at, ifindex)?.0)))
     }
 

@@ -17,7 +17,7 @@ const RETRANSMISSION: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub(crate) struct Sockets {
     endpoints: BTreeMap<Protocol, Endpoint>,
-    listeners: BTreeMap<Protocol, Listener>,
+    listeners: BTreeMap<Protocol, Vec<Listener>>,
     connections: BTreeMap<ConnectionId, (u64, Side)>,
     /// What has come to a router that a test plays.
     inbox: Vec<Event>,
@@ -103,8 +103,7 @@ impl Network {
             Action::SendPacket(packet) => self.send_packet(at, packet),
             Action::Bind(Some(endpoint)) => _ = sockets.endpoints.insert(protocol, endpoint),
             Action::Bind(None) => _ = sockets.endpoints.remove(&protocol),
-            Action::Listen(Some(listener)) => _ = sockets.listeners.insert(protocol, listener),
-            Action::Listen(None) => _ = sockets.listeners.remove(&protocol),
+            Action::Listen(listeners) => _ = sockets.listeners.insert(protocol, listeners),
             Action::Send(datagram) => self.send_datagram(at, protocol, datagram),
             Action::Connect { id, from, to, key } => {
                 self.serial += 1;
@@ -211,7 +210,7 @@ impl Network {
         let Pipe { protocol, ends: [client, server] } = &self.pipes[&key];
         let (from, address) = (client.address, SocketAddrV4::new(server.address, port));
         let listener = self.routers[there].sockets.listeners.get(protocol);
-        let listener = listener.filter(|listener| listener.address == address);
+        let listener = listener.into_iter().flatten().find(|listener| listener.address == address);
         let keys =
             listener.iter().flat_map(|it| &it.keys).filter(|(peers, _)| peers.contains(&from));
         // A segment with the wrong signature gets no answer, and nor does a signed one to nobody.

@@ -102,6 +102,12 @@ impl StackEntry {
         Self(label.0 << 12 | self.0 & 0xfff)
     }
 
+    /// An entry to push above this one, with its traffic class and TTL.
+    #[inline]
+    pub fn above(self, label: Label) -> Self {
+        Self(self.with_label(label).0 & !0x100)
+    }
+
     #[inline]
     pub fn with_ttl(self, ttl: u8) -> Self {
         Self(self.0 & !0xff | u32::from(ttl))

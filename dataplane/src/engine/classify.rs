@@ -6,7 +6,7 @@ use softpe_channel::{CircuitKey, ContextLabel, DropReason, ETreeVlans, Entry, Id
 use softpe_ports::Frame;
 use softpe_wire::ethernet::{self, ADDRESSES_LEN, HEADER_LEN, TAG_LEN};
 use softpe_wire::mpls::StackEntry;
-use softpe_wire::{Mac, Tpid, VlanId, array_at, control_word, u16_at};
+use softpe_wire::{Label, Mac, Tpid, VlanId, array_at, control_word, u16_at};
 
 use super::{Job, Jobs, Pass, Verdict, pull};
 use crate::tables::{Ingress, LabelEntry, Local, PortEntry};
@@ -69,28 +69,37 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         frame: Frame,
         mac: u64,
         vlan: Option<VlanId>,
+        honours: impl Fn(Label) -> bool + Copy,
         jobs: &mut Jobs<'a>,
     ) -> Verdict {
         let packet = behind_link_header(self.bytes(frame), mac, vlan)?;
         let top = split_label(packet)?.0;
-        let bound = self.look_up(top, frame);
+        let bound = self.look_up(top, frame, honours)?;
         // RFC 3032 section 2.4: only the TTL that arrived on top counts, and at 0 nothing goes on.
         if top.ttl() <= 1 {
             return Err(DropReason::TtlExpired);
         }
         let packet = pull(frame, frame.len as usize - packet.len());
-        if let Some(arrival) = self.switch_or_pop(frame, packet, top, bound, mac)? {
+        if let Some(arrival) = self.switch_or_pop(frame, packet, top, bound, mac, honours)? {
             self.admit(arrival, jobs)?;
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn look_up(&self, label: StackEntry, frame: Frame) -> &'a LabelEntry {
-        let bound = self.view.labels.get(label.label());
+    fn look_up(
+        &self,
+        label: StackEntry,
+        frame: Frame,
+        honours: impl Fn(Label) -> bool,
+    ) -> Result<&'a LabelEntry, DropReason> {
         self.note(|| Step::Label { label: label.label(), ttl: label.ttl() });
+        if !honours(label.label()) {
+            return Err(DropReason::LabelNotAdvertised);
+        }
+        let bound = self.view.labels.get(label.label());
         self.view.meters.count(bound.meter, frame.len);
-        bound
+        Ok(bound)
     }
 
     /// Does what the labels say. `packet` starts with the label `top`.
@@ -102,13 +111,14 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         mut top: StackEntry,
         mut bound: &'a LabelEntry,
         mac: u64,
+        honours: impl Fn(Label) -> bool + Copy,
     ) -> Result<Option<Arrival<'a>>, DropReason> {
         let ttl = top.ttl() - 1;
         let mut depth = 1;
         while matches!(bound.local, Local::Pop) && !top.is_bottom() && depth < MAX_DEPTH {
             packet = pull(packet, StackEntry::LEN);
             top = split_label(self.bytes(packet))?.0;
-            (bound, depth) = (self.look_up(top, frame), depth + 1);
+            (bound, depth) = (self.look_up(top, frame, honours)?, depth + 1);
         }
         if bound.multipath {
             return self.switch_one(packet, top.with_ttl(ttl), &bound.branches, mac).map(|()| None);

@@ -170,23 +170,33 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     fn run(&mut self, frames: &[Frame]) {
         let port = &self.view.tables.ports[self.port.index()];
         match (port.role, &port.whole) {
+            // RFC 7117 section 13. It has its own loops, so that other core ports pay nothing.
+            (Some(PortRole::Core { mac, vlan }), _) if port.is_border => {
+                let (mac, honours) = (mac.to_bits(), move |label| port.honours(label));
+                self.stages(
+                    frames,
+                    #[inline(always)]
+                    move |view, head| Route::labelled(view, head, mac, vlan, honours),
+                    |pass, frame, jobs| pass.take_labelled(frame, mac, vlan, honours, jobs),
+                )
+            }
             // Labels are honoured on core ports alone.
             (Some(PortRole::Core { mac, vlan }), _) => {
                 let mac = mac.to_bits();
                 let any = |pass: &mut Self, frame, jobs: &mut _| {
-                    pass.take_labelled(frame, mac, vlan, jobs)
+                    pass.take_labelled(frame, mac, vlan, |_| true, jobs)
                 };
                 match vlan {
                     None => self.stages(
                         frames,
                         #[inline(always)]
-                        move |view, head| Route::labelled(view, head, mac, None),
+                        move |view, head| Route::labelled(view, head, mac, None, |_| true),
                         any,
                     ),
                     Some(vlan) => self.stages(
                         frames,
                         #[inline(always)]
-                        move |view, head| Route::labelled(view, head, mac, Some(vlan)),
+                        move |view, head| Route::labelled(view, head, mac, Some(vlan), |_| true),
                         any,
                     ),
                 }

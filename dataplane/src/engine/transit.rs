@@ -5,7 +5,7 @@ use softpe_ports::Frame;
 use softpe_wire::mpls::StackEntry;
 use softpe_wire::{Label, ethernet, ip};
 
-use super::{Pass, Verdict, flow, pull};
+use super::{Pass, Verdict, flow, pull, push};
 use crate::tables::Swap;
 
 /// In each of these `packet` starts with its top label, and `top` is that label with the outgoing TTL.
@@ -59,6 +59,10 @@ impl<const TRACE: bool> Pass<'_, TRACE> {
             } else {
                 Some(StackEntry::at(payload, 0).ok_or(DropReason::Truncated)?.with_ttl(top.ttl()))
             }
+        } else if let Some(tunnel) = branch.tunnel {
+            self.write(packet.at, top.with_label(branch.label).to_bytes());
+            packet = push(packet, StackEntry::LEN);
+            Some(top.above(tunnel))
         } else {
             Some(top.with_label(branch.label))
         };

@@ -9,7 +9,7 @@ use softpe_ports::Frame;
 use softpe_wire::control_word::{self, Payload};
 use softpe_wire::ethernet::{self, ADDRESSES_LEN, HEADER_LEN, TAG_LEN};
 use softpe_wire::mpls::StackEntry;
-use softpe_wire::{Tpid, VlanId, array_at, u16_at};
+use softpe_wire::{Label, Tpid, VlanId, array_at, u16_at};
 
 use super::classify::{address_at, is_leaf_vlan};
 use super::emit::tag_bytes;
@@ -47,7 +47,13 @@ impl<'a> Route<'a> {
 
     /// A pseudowire's label or a tree's, with no label above it and no flow label below.
     #[inline(always)]
-    pub fn labelled(view: &View<'a>, head: &Head, mac: u64, vlan: Option<VlanId>) -> Option<Self> {
+    pub fn labelled(
+        view: &View<'a>,
+        head: &Head,
+        mac: u64,
+        vlan: Option<VlanId>,
+        honours: impl Fn(Label) -> bool,
+    ) -> Option<Self> {
         let mut at = HEADER_LEN;
         if let Some(vlan) = vlan {
             require(tag_at(head, ADDRESSES_LEN)? & VlanId::MASK == vlan.get())?;
@@ -58,7 +64,7 @@ impl<'a> Route<'a> {
         let top = StackEntry::at(head, at)?;
         at += StackEntry::LEN;
         let LabelEntry { meter, ref branches, ref local, .. } = *view.labels.get(top.label());
-        require(top.ttl() > 1 && branches.is_empty())?;
+        require(top.ttl() > 1 && branches.is_empty() && honours(top.label()))?;
         match *local {
             Local::Enter(ref entry) => {
                 let at = payload_start(head, at, top, entry, entry.control_word)?;

@@ -85,10 +85,12 @@ fn link_header(hop: &NextHop) -> Vec<u8> {
 pub struct Swap {
     pub exit: Option<Exit>,
     pub label: Label,
+    pub tunnel: Option<Label>,
 }
 
 impl From<&softpe_channel::Branch> for Swap {
     fn from(branch: &softpe_channel::Branch) -> Self {
-        Self { exit: branch.hop.as_ref().map(Exit::to_neighbour), label: branch.label }
+        let softpe_channel::Branch { hop, label, tunnel } = *branch;
+        Self { exit: hop.as_ref().map(Exit::to_neighbour), label, tunnel }
     }
 }

@@ -11,7 +11,7 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use softpe_channel::{
     Captured, Command, Entry, Id, L2Control, MemberId, Policy, PortId, PortRole, Tap, Trace,
     TraceFilter, VsiId,
@@ -39,6 +39,16 @@ pub struct PortEntry {
     pub role: Option<PortRole>,
     pub whole: Option<Ingress>,
     pub by_vlan: HashMap<u16, Ingress>,
+    pub is_border: bool,
+    granted: HashSet<Label>,
+}
+
+impl PortEntry {
+    /// Whether a border may have a label looked up. A reserved one leads nowhere by itself.
+    #[inline(always)]
+    pub fn honours(&self, label: Label) -> bool {
+        self.granted.contains(&label) || label.is_reserved()
+    }
 }
 
 #[derive(Debug)]
@@ -144,6 +154,11 @@ impl Tables {
         let ingress = |entry: &Option<Entry>| entry.map(|entry| Ingress { entry, meter });
         match command {
             Command::Port(port, role) => self.ports[port.index()].role = *role,
+            Command::Border(port, is_border) => self.ports[port.index()].is_border = *is_border,
+            Command::Grant(port, label, is_granted) => {
+                let granted = &mut self.ports[port.index()].granted;
+                _ = if *is_granted { granted.insert(*label) } else { granted.remove(label) };
+            }
             Command::Vsi(id, None) => {
                 let entry = self.vsi(*id);
                 *entry = VsiEntry { streams: entry.streams, ..VsiEntry::default() };

@@ -59,7 +59,7 @@ fn sessions() -> Vec<Sample> {
         other(
             Message::Open(open),
             "type=1 open.version=4 open.myas=23456 open.holdtime=90 open.identifier=198.51.100.1
-             cap.type=1,1,1,1,1,2,65,200 cap.mp.afi=1,25,25,1,2 cap.mp.safi=132,65,8,5,5
+             cap.type=1,1,1,1,1,1,2,65,200 cap.mp.afi=1,25,25,1,2,1 cap.mp.safi=132,65,8,5,5,4
              cap.4as=4200000000 cap.unknown=01:02",
         ),
         other(Message::KeepAlive, "type=4 length=19"),
@@ -108,6 +108,11 @@ fn routes() -> Vec<Sample> {
         route(
             Nlri::Membership(Membership::exact(65001, "65000:7".parse().unwrap())),
             "mp_reach_nlri.safi=132 prefix_length=96 originating_as=65001 community_prefix=65000:7",
+        ),
+        route(
+            Nlri::Labelled(LabelledPrefix::host(PE2.into(), 1_048_000.try_into().unwrap())),
+            "mp_reach_nlri.afi=1 mp_reach_nlri.safi=4 prefix_length=56 label_stack=1048000
+             mp_reach_nlri_ipv4_prefix=198.51.100.2",
         ),
         route(Nlri::Membership(Membership::DEFAULT), "mp_reach_nlri.safi=132 length=43,10,1,0"),
         v4(
@@ -278,8 +283,10 @@ fn tshark_reads_every_kind_of_message_route_and_attribute_as_it_was_meant() {
     let mut faults = Vec::new();
     for ((_, shown), frame) in samples.iter().zip(&frames) {
         let mut fields = frame.bgp_messages().remove(0);
-        for base in fields.get_mut("vplsbgp.labelblock.base").into_iter().flatten() {
-            *base = base.strip_suffix(" (bottom)").unwrap().into();
+        for name in ["vplsbgp.labelblock.base", "label_stack"] {
+            for label in fields.get_mut(name).into_iter().flatten() {
+                *label = label.strip_suffix(" (bottom)").unwrap().into();
+            }
         }
         let wrong = [frame.complaints(), tshark::lacking(&fields, shown)].concat();
         faults.extend((!wrong.is_empty()).then(|| format!("{wrong:?} in {fields:?}")));

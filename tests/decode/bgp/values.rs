@@ -2,7 +2,7 @@
 
 use softpe_wire::bgp::*;
 
-use super::{INTERNAL, TWO_OCTET, announce, block, faults, message, octets, update};
+use super::{INTERNAL, TWO_OCTET, announce, block, faults, message, octets, update, written};
 use crate::support::{PE1, PE2, decode_text};
 
 /// MCAST-VPLS routes (RFC 7117 section 9.2): type, length, and then the fields.
@@ -167,4 +167,19 @@ line 3
         decode_text(lines.map(hex::encode).join("\n").as_bytes(), &[]).clean().stdout,
         expected
     );
+}
+
+/// RFC 8277 sections 2.2 and 2.4.
+#[test]
+fn a_labelled_route_is_withdrawn_by_its_prefix_alone() {
+    let route =
+        Nlri::Labelled(LabelledPrefix::host([198, 51, 100, 2].into(), 800.try_into().unwrap()));
+    let mut octets = written(INTERNAL, |writer| writer.withdraw([&route]));
+    let at = octets.len() - 8;
+    assert_eq!(hex::encode(&octets[at..]), "38800000c6336402");
+    octets[at + 1] = 0;
+    let Ok(Message::Update(update)) = Message::decode(&octets, INTERNAL) else { panic!() };
+    assert_eq!(update.withdrawn[0].key(), route.key());
+    octets[at] = 23;
+    assert!(Message::decode(&octets, INTERNAL).is_err());
 }

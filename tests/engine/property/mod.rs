@@ -34,6 +34,8 @@ const CASES: &str = "\
     IPv6 (S,G); IPv6 (*,G); IPv6 (S,*); (*,*); known unicast; learned; refreshed; moved; damped;
     at the MAC limit; aged out; forgotten with its member; from a member that is down;
     a frame that just fits its port; a frame longer than a buffer; reconfigured;
+    a border honours a pseudowire's label; a border honours a listed label;
+    a border refuses a label beneath another; label-not-advertised;
     a damaged frame forwarded; truncated; no-circuit; not-for-us; upstream-top-label;
     reserved-label; unknown-label; unknown-context-label; bad-label-stack; ttl-expired; not-ip;
     next-hop-down; bad-control-word; fragment; associated-channel; missing-tag; not-e-tree-vlan;

@@ -102,14 +102,13 @@ impl Setup {
 
     fn draw_lsps(&mut self, rng: &mut Rng) {
         self.core_vlans = [None, rng.maybe(&VLANS), rng.maybe(&VLANS)];
+        self.has_border = rng.bool();
         self.lsps = PEERS.map(|peer| (peer, hop(rng, &[0, 2, IMPLICIT_NULL]))).collect();
         self.lsps.retain(|_, _| !rng.one_in(12));
     }
 
     fn free_label(&self, rng: &mut Rng) -> u32 {
-        let pws = self.services.iter().flat_map(|service| &service.pws).map(|pw| pw.in_label);
-        let trees = self.trees.iter().filter_map(|tree| Some(tree.arrives?.1));
-        let used: Vec<_> = pws.chain(trees).chain(self.transits.keys().copied()).collect();
+        let used: Vec<_> = self.in_labels().collect();
         let free = IN_LABELS.chain([(1 << 20) - 1]).filter(|label| !used.contains(label));
         rng.pick(&free.collect::<Vec<_>>())
     }

@@ -8,6 +8,8 @@ use crate::frames::DOT1AD;
 
 pub const PORTS: [&str; 8] = ["core0", "core1", "core2", "ce0", "ce1", "ce2", "ce3", "ce4"];
 pub const CORES: usize = 3;
+/// The core port that may lead to another AS.
+pub const BORDER: usize = 2;
 pub const IMPLICIT_NULL: u32 = 3;
 
 /// The last octet of a PE's address.
@@ -20,6 +22,7 @@ pub type Stream = (Option<IpAddr>, Option<IpAddr>);
 #[derive(Debug, Clone, Default)]
 pub struct Setup {
     pub core_vlans: [Option<u16>; CORES],
+    pub has_border: bool,
     pub lsps: BTreeMap<Peer, Hop>,
     /// By in-label. Without a hop, the LSP ends here.
     pub transits: BTreeMap<u32, Option<Hop>>,
@@ -187,8 +190,25 @@ fn hop(hop: &Hop) -> String {
 }
 
 impl Setup {
+    pub fn in_labels(&self) -> impl Iterator<Item = u32> {
+        let pws = self.services.iter().flat_map(|service| &service.pws).map(|pw| pw.in_label);
+        let trees = self.trees.iter().filter_map(|tree| Some(tree.arrives?.1));
+        pws.chain(trees).chain(self.transits.keys().copied())
+    }
+
+    pub fn border_labels(&self) -> impl Iterator<Item = u32> {
+        self.in_labels().filter(|label| label % 2 == 0)
+    }
+
     pub fn text(&self) -> String {
-        let core = |(name, vlan)| table(&[key("interface", quoted(name)), optional("vlan", vlan)]);
+        let border = self.has_border.then(|| {
+            let labels = list(self.border_labels().map(|label| label.to_string()));
+            format!("border = true, border-labels = {labels}")
+        });
+        let core = |(name, vlan)| {
+            let border = border.clone().filter(|_| name == PORTS[BORDER]).unwrap_or_default();
+            table(&[key("interface", quoted(name)), optional("vlan", vlan), border])
+        };
         let lsp = |(peer, via): (&Peer, _)| table(&[key("to", pe(*peer)), hop(via)]);
         let transit = |(label, via): (_, &Option<Hop>)| {
             table(&[key("in-label", label), via.as_ref().map(hop).unwrap_or_default()])

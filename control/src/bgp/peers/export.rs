@@ -16,13 +16,14 @@ use softpe_wire::bgp::{
 use tracing::warn;
 
 use super::EVERYTHING;
+use super::border::keep_from_trees;
 use super::constraint::Constraint;
 use super::peer::Peer;
 use crate::bgp::path::{DEFAULT_LOCAL_PREF, Path, Source};
 use crate::bgp::rib::Rib;
 use crate::bgp::session::{Session, Terms};
 use crate::bgp::view::{Counters, Relation};
-use crate::config::BgpLocal;
+use crate::config::{BgpLocal, BgpNeighbor, InterAs};
 use crate::node::Context;
 
 /// How long our End-of-RIB waits for the end of the peer's memberships (RFC 4684 section 6).
@@ -33,7 +34,7 @@ pub(super) struct Export {
     local: BgpLocal,
     address: Ipv4Addr,
     relation: Relation,
-    asn: u32,
+    config: BgpNeighbor,
     identifier: Ipv4Addr,
     families: BTreeSet<Family>,
     /// `None` without route target constraint.
@@ -63,7 +64,7 @@ impl Export {
             local: peer.local,
             address: peer.address,
             relation: peer.relation(),
-            asn: peer.config.asn,
+            config: peer.config.clone(),
             identifier: terms.identifier,
             families: terms.families.clone(),
             constraint: is_constrained.then(Constraint::default),
@@ -79,9 +80,9 @@ impl Export {
         }
     }
 
-    /// What the peer is to us, if it lacks route target constraint.
+    /// What the peer is to us, if it lacks route target constraint and may get others' services.
     pub fn unconstrained(&self) -> Option<Relation> {
-        self.constraint.is_none().then_some(self.relation)
+        (self.constraint.is_none() && self.config.border.is_none()).then_some(self.relation)
     }
 
     /// Decides whether to ask the peer for every route, given the kinds of peer that want them all.
@@ -115,8 +116,8 @@ impl Export {
     }
 
     /// Notes whether the peer has what it should have for a key.
-    pub fn review(&mut self, key: &NlriKey, paths: &[Arc<Path>]) {
-        match self.choose(paths).map(Arc::as_ptr) == self.sent.get(key).map(Arc::as_ptr) {
+    pub fn review(&mut self, key: &NlriKey, rib: &Rib) {
+        match self.choose(key, rib).map(Arc::as_ptr) == self.sent.get(key).map(Arc::as_ptr) {
             true => self.pending.remove(key),
             false => self.pending.insert(key.clone()),
         };
@@ -131,10 +132,10 @@ impl Export {
         self.memberships_due.take_if(|due| *due <= now);
         let targets = mem::take(&mut self.stale_targets);
         if !targets.is_empty() {
-            rib.with_any_target(&targets).for_each(|key| self.review(key, rib.paths(key)));
+            rib.with_any_target(&targets).for_each(|key| self.review(key, rib));
         }
         if to.has_room() && mem::take(&mut self.is_stale) {
-            rib.all().for_each(|(key, paths)| self.review(key, paths));
+            rib.all().for_each(|(key, _)| self.review(key, rib));
         }
         while to.has_room() {
             self.end_families(&mut to.writer);
@@ -167,7 +168,7 @@ impl Export {
 
     /// Each route gets an UPDATE of its own: ExaBGP, for one, takes no more than one VPLS route.
     fn send(&mut self, key: NlriKey, rib: &Rib, to: &mut MessageWriter, counters: &mut Counters) {
-        if let Some(path) = self.choose(rib.paths(&key)) {
+        if let Some(path) = self.choose(&key, rib) {
             let (next_hop, attributes) = self.rewrite(path);
             let Err(error) = to.announce(next_hop, &attributes, [&path.nlri]) else {
                 counters.updates_sent += 1;
@@ -186,7 +187,8 @@ impl Export {
     }
 
     /// The path that the peer is to have.
-    fn choose<'a>(&self, paths: &'a [Arc<Path>]) -> Option<&'a Arc<Path>> {
+    fn choose<'a>(&self, key: &NlriKey, rib: &'a Rib) -> Option<&'a Arc<Path>> {
+        let paths = rib.paths(key);
         let best = paths.first().filter(|best| self.families.contains(&best.nlri.family()))?;
         if best.nlri.family() != Family::RouteTarget {
             // Another customer's path may have the key of ours, and must not cost us our service.
@@ -194,9 +196,17 @@ impl Export {
                 path.source == Source::Local
                     && !path.attributes.route_targets().any(|target| best.has_target(target))
             });
-            return [best].into_iter().chain(own).find(|path| {
+            let first = match self.config.option() {
+                None if !best.is_from_border => Some(best),
+                None => rib.relayed(key),
+                Some(_) => paths.iter().find(|it| it.source == Source::Local).or(rib.relayed(key)),
+            };
+            // Labelled routes have no targets to ask for.
+            let constraint = self.constraint.as_ref().filter(|_| key.family() != Family::Labelled);
+            return first.into_iter().chain(own).find(|path| {
                 self.may_have(path)
-                    && self.constraint.as_ref().is_none_or(|it| it.admits(&path.attributes))
+                    && self.config.may_get(&path.nlri, &path.attributes)
+                    && constraint.is_none_or(|it| it.admits(&path.attributes))
             });
         }
         // Many routers give one membership, and any of them will do (RFC 4684 section 3.2). Our own
@@ -210,7 +220,7 @@ impl Export {
     /// Whether the peer is likely to take a path for a loop. Its cluster ID can only be guessed.
     fn has_seen(&self, path: &Path) -> bool {
         match self.relation {
-            Relation::External => path.attributes.as_path.contains(self.asn),
+            Relation::External => path.attributes.as_path.contains(self.config.asn),
             _ => {
                 path.originator == self.identifier
                     || path.attributes.cluster_list.contains(&self.identifier)
@@ -224,7 +234,10 @@ impl Export {
         let stays_in_as = has(Community::NO_EXPORT) || has(Community::NO_EXPORT_SUBCONFED);
         match path.source {
             _ if stays_in_as && self.relation == Relation::External => false,
+            // Within the AS there are LSPs to these PEs.
+            Source::Local if path.nlri.family() == Family::Labelled => self.config.border.is_some(),
             Source::Local => true,
+            Source::Peer(..) if self.config.option() == Some(InterAs::E) => false,
             Source::Peer(from, relation) => {
                 from != self.address
                     && relation.passes_to(self.relation)
@@ -234,6 +247,7 @@ impl Export {
     }
 
     /// RFC 4271 section 5.1. The next hop stays even between ASes, since the labels are its own.
+    /// All that crosses a border has our labels, and our address there as its next hop.
     fn rewrite(&self, path: &Path) -> (IpAddr, Attributes) {
         let mut attributes = Attributes::clone(&path.attributes);
         let is_membership = path.nlri.family() == Family::RouteTarget;
@@ -254,6 +268,10 @@ impl Export {
                 attributes.cluster_list.insert(0, self.local.cluster_id);
             }
         }
-        (if is_membership { self.local.address.into() } else { path.next_hop }, attributes)
+        if self.config.option() == Some(InterAs::E) {
+            keep_from_trees(self.local.address.into(), &mut attributes);
+        }
+        let is_ours = is_membership || self.config.border.is_some();
+        (if is_ours { self.local.address.into() } else { path.next_hop }, attributes)
     }
 }

@@ -12,7 +12,7 @@ use crate::bgp::path::{Path, Source};
 use crate::bgp::rib::Rib;
 use crate::bgp::session::{Ending, Terms};
 use crate::bgp::view::{Counters, Relation};
-use crate::config::BgpLocal;
+use crate::config::{BgpLocal, BgpNeighbor};
 use crate::node::Context;
 
 /// After this many of a session's faults, ever fewer are logged.
@@ -23,7 +23,7 @@ pub(super) struct Import {
     local: BgpLocal,
     address: Ipv4Addr,
     relation: Relation,
-    asn: u32,
+    config: BgpNeighbor,
     identifier: Ipv4Addr,
     /// How many routes are held, in each family that was agreed.
     pub held: BTreeMap<Family, usize>,
@@ -44,7 +44,7 @@ impl Import {
             local: peer.local,
             address: peer.address,
             relation: peer.relation(),
-            asn: peer.config.asn,
+            config: peer.config.clone(),
             identifier: terms.identifier,
             held: terms.families.iter().map(|family| (*family, 0)).collect(),
             ended: BTreeSet::new(),
@@ -106,11 +106,25 @@ impl Import {
             routes.iter().for_each(|nlri| self.remove(rib, export, nlri));
             return Ok(());
         }
+        let is_allowed = |nlri: &Nlri| self.config.may_send(nlri, &attributes);
+        let (routes, refused): (Vec<_>, Vec<_>) = routes.into_iter().partition(is_allowed);
+        counters.routes_filtered += refused.len() as u64;
+        refused.iter().for_each(|nlri| self.remove(rib, export, nlri));
+        self.config.confine(&routes, next_hop, &mut attributes);
+        let is_from_border = self.config.border.is_some();
         let originator = attributes.originator_id.take().unwrap_or(self.identifier);
         let (source, shared) = (self.source(), rib.share(attributes));
         for nlri in routes {
             let attributes = shared.clone();
-            if rib.insert(Path { nlri: nlri.clone(), source, next_hop, originator, attributes }) {
+            let path = Path {
+                nlri: nlri.clone(),
+                source,
+                is_from_border,
+                next_hop,
+                originator,
+                attributes,
+            };
+            if rib.insert(path) {
                 self.held.entry(family).and_modify(|count| *count += 1);
                 if let Nlri::Membership(membership) = nlri {
                     export.handle_membership(membership, true);
@@ -157,7 +171,7 @@ impl Import {
             && !next_hop.is_multicast()
             && next_hop != Ipv4Addr::BROADCAST
             && next_hop != self.router_id;
-        if self.relation == Relation::External && with.as_path.neighbor() != Some(self.asn) {
+        if self.relation == Relation::External && with.as_path.neighbor() != Some(self.config.asn) {
             Err(Unfit::Fault("the AS path does not start with the neighbor's AS"))
         } else if !with.as_path.0.iter().all(|segment| is_plain(segment.kind)) {
             Err(Unfit::Fault("the AS path is a confederation's"))
@@ -168,6 +182,12 @@ impl Import {
             Err(Unfit::Loop)
         } else if !is_other_host && family != Family::RouteTarget {
             Err(Unfit::Fault("the next hop is not another router's address"))
+        } else if self.config.border.is_some()
+            && next_hop != self.address
+            && family != Family::RouteTarget
+        {
+            // Its labels would be sent to a router that gave them another meaning.
+            Err(Unfit::Fault("the next hop is not the neighbor's address on the border"))
         } else {
             Ok(())
         }

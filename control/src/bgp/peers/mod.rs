@@ -1,5 +1,6 @@
 //! The configured neighbours, and the flow of routes between them and the RIB.
 
+mod border;
 mod constraint;
 mod export;
 mod import;
@@ -27,17 +28,17 @@ const EVERYTHING: Nlri = Nlri::Membership(Membership::DEFAULT);
 #[derive(Default)]
 pub(super) struct Peers {
     peers: BTreeMap<Ipv4Addr, Peer>,
-    listener: Option<Listener>,
+    listeners: Vec<Listener>,
     /// Connections from addresses that are no neighbour's.
     pub strangers: u64,
 }
 
 impl Peers {
     pub fn configure(&mut self, cx: &mut Context, rib: &mut Rib, config: Option<&config::Bgp>) {
-        let listener = config.map(listener);
-        if self.listener != listener {
-            cx.transport.push(Protocol::Bgp, Action::Listen(listener.clone()));
-            self.listener = listener;
+        let listeners = config.map(listeners).unwrap_or_default();
+        if self.listeners != listeners {
+            cx.transport.push(Protocol::Bgp, Action::Listen(listeners.clone()));
+            self.listeners = listeners;
         }
         self.peers.retain(|address, peer| {
             let ending = match config {
@@ -50,13 +51,18 @@ impl Peers {
         });
         let Some(config) = config else { return };
         for (&address, neighbor) in &config.neighbors {
-            let new = || Peer::new(cx.now, address, config.local, neighbor.clone());
+            let local = config.local_to(neighbor);
+            let new = || Peer::new(cx.now, address, local, neighbor.clone());
             let peer = self.peers.entry(address).or_insert_with(new);
-            peer.configure(cx, rib, config.local, neighbor);
+            peer.configure(cx, rib, local, neighbor);
         }
     }
 
     pub fn handle_host(&mut self, cx: &Context, change: HostChange) {
+        if change == HostChange::Cores {
+            let borders = self.peers.values_mut().filter(|peer| peer.config.border.is_some());
+            borders.for_each(|peer| peer.hurry(cx.now));
+        }
         if let HostChange::Route(prefix) = change
             && cx.host.has_route(prefix)
         {
@@ -90,7 +96,7 @@ impl Peers {
         let changed = rib.take_changed();
         for peer in self.peers.values_mut() {
             if let Some(up) = &mut peer.up {
-                changed.iter().for_each(|key| up.export.review(key, rib.paths(key)));
+                changed.iter().for_each(|key| up.export.review(key, rib));
             }
             peer.flush(cx, rib);
         }
@@ -144,8 +150,12 @@ fn refuse(cx: &mut Context, connection: Connection, code: ErrorCode) {
     connection.close(cx);
 }
 
-fn listener(config: &config::Bgp) -> Listener {
+/// A connection is known by where it comes from, so each has every neighbour's key.
+fn listeners(config: &config::Bgp) -> Vec<Listener> {
     let keys = config.neighbors.iter();
     let keys = keys.filter_map(|(address, it)| Some(((*address).into(), it.password.clone()?)));
-    Listener { address: SocketAddrV4::new(config.local.address, config.port), keys: keys.collect() }
+    let own = config.neighbors.values().filter_map(|neighbor| neighbor.local_address);
+    let listener =
+        |at| Listener { address: SocketAddrV4::new(at, config.port), keys: keys.clone().collect() };
+    BTreeSet::from_iter(own.chain([config.local.address])).into_iter().map(listener).collect()
 }

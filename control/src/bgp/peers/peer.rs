@@ -133,12 +133,17 @@ impl Peer {
     }
 
     pub fn run_timers(&mut self, cx: &mut Context, rib: &mut Rib) {
+        let border = self.config.border.as_ref();
+        let is_cut_off = border.is_some_and(|it| cx.host.ifindex(&it.interface).is_none());
+        if is_cut_off {
+            self.end_all(cx, rib, Ending::silent("its link is down"));
+        }
         self.each_session(cx, rib, |cx, session| session.run_timers(cx.now));
         if self.retry.take_if(|retry| *retry <= cx.now).is_none() {
             return;
         }
         self.is_idle = false;
-        if self.sessions.is_empty() && !self.config.passive {
+        if self.sessions.is_empty() && !self.config.passive && !is_cut_off {
             let (to, key) =
                 (SocketAddrV4::new(self.address, self.config.port), self.config.password.clone());
             let connection = Connection::open(cx, Protocol::Bgp, self.local.address, to, key);

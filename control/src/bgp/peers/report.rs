@@ -33,6 +33,7 @@ impl Peer {
             address: self.address,
             asn: self.config.asn,
             relation: self.relation(),
+            border: self.config.border.as_ref().map(|border| border.interface.to_string()),
             state: if up.is_some() { State::Up } else { State::Down },
             reason: up.is_none().then(|| reason.into()),
             session: session.map_or(waiting, |session| session.state),

@@ -218,6 +218,8 @@ impl Service {
         let won = claims.iter().find(|ve_id| self.sites[*ve_id].chosen == Some(to));
         let ve_id = *won.unwrap_or(&claims[0]);
         let mut pseudowire = pseudowire::blank(&self.name, to, ve_id);
+        // Option (e): split horizon must let frames pass between the two ASes' meshes.
+        pseudowire.spoke = self.config.borders.contains_key(&to);
         let outcome = self.negotiate(cx, rib, ve_id, &mut pseudowire);
         let lost = self.lost(self.config.ve_id, cx.router_id).or(outcome.err());
         if let Some(signal) = &mut pseudowire.signal {
@@ -264,7 +266,8 @@ impl Service {
             let route = homing::elect(self.sites[&own_id].paths(rib, &self.config))?;
             Some((Offer::read(route), rival))
         });
-        let (ours, from) = forwarder.unwrap_or((Offer::new(&self.config), cx.router_id));
+        let address = self.config.borders.get(&to).copied().unwrap_or(cx.router_id);
+        let (ours, from) = forwarder.unwrap_or((Offer::new(&self.config), address));
         let encapsulation = ours.agree(&theirs, from < to)?;
         let new = Use { label, theirs: theirs.terms(), encapsulation };
         let wait = self.sending.entry(ve_id).or_insert(Sending::new(new)).follow(new, cx.now);

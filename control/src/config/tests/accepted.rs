@@ -42,7 +42,7 @@ fn every_key_reaches_its_binding() {
     };
     assert_eq!(config.dataplane, settings);
     let wanted = json!([
-        { "interface": "core0", "kind": { "core": { "vlan": 7 } } },
+        { "interface": "core0", "kind": { "core": { "vlan": 7, "border": false } } },
         { "interface": "ce0", "kind": { "access": { "finish-offloads": false } } },
         { "to": "198.51.100.2", "hops": [hop("192.0.2.2", 0)] },
         { "to": "198.51.100.3", "hops": [hop("2001:db8::3", 3)] },

@@ -31,7 +31,7 @@ const TOS: u32 = 0xc0;
 
 pub struct Transport {
     endpoints: BTreeMap<Protocol, Wanted<Endpoint, DatagramSocket>>,
-    listeners: BTreeMap<Protocol, Wanted<Listener, TcpListener>>,
+    listeners: Vec<(Protocol, Wanted<Listener, TcpListener>)>,
     /// By interface index.
     raw: BTreeMap<u32, Wanted<u32, RawSocket>>,
     /// The last of them that had a packet.
@@ -135,9 +135,9 @@ impl Transport {
                 }));
                 self.open();
             }
-            Action::Listen(listener) => {
-                self.listeners.remove(&protocol);
-                self.listeners.extend(listener.map(|spec| (protocol, Wanted::new(spec))));
+            Action::Listen(listeners) => {
+                self.listeners.retain(|(owner, _)| *owner != protocol);
+                self.listeners.extend(listeners.into_iter().map(|it| (protocol, Wanted::new(it))));
                 self.open();
             }
             Action::Send(datagram) => {
@@ -206,7 +206,7 @@ impl Transport {
         }
         let is_open = self.endpoints.values().all(|wanted| wanted.socket.is_some())
             && self.raw.values().all(|wanted| wanted.socket.is_some())
-            && self.listeners.values().all(|wanted| wanted.socket.is_some());
+            && self.listeners.iter().all(|(_, wanted)| wanted.socket.is_some());
         if !is_open && self.reopen.poll_tick(cx).is_ready() {
             self.open();
             cx.waker().wake_by_ref();

@@ -1,6 +1,7 @@
 //! One LSP, and how it is brought in line with routes, peers and users (RFC 6388 section 2.4).
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{
@@ -8,7 +9,7 @@ use softpe_wire::ldp::{
 };
 
 use super::path::{self, Detached};
-use super::{MAX_MAPPINGS, Mldp};
+use super::{MAX_MAPPINGS, Mldp, recursion};
 use crate::ldp::PeerId;
 use crate::ldp::peers::Peers;
 use crate::model::Key;
@@ -19,7 +20,8 @@ use crate::node::tunnels::TunnelId;
 pub(super) struct Lsp {
     /// In the model.
     pub name: Name,
-    pub downstream: BTreeMap<PeerId, Downstream>,
+    /// By peer, and by what that peer calls the LSP.
+    pub downstream: BTreeMap<(PeerId, P2mpFec), Downstream>,
     /// Those of `downstream` that are in the model.
     pub branches: BTreeSet<PeerId>,
     pub upstream: Option<Upstream>,
@@ -33,6 +35,8 @@ pub(super) struct Downstream {
 
 pub(super) struct Upstream {
     pub peer: PeerId,
+    /// What it knows the LSP by.
+    pub name: P2mpFec,
     pub label: Label,
     pub progress: Progress,
 }
@@ -49,8 +53,8 @@ pub(super) enum Progress {
 }
 
 impl Upstream {
-    pub fn advertise(&mut self, peers: &mut Peers, fec: &P2mpFec, request: Option<MessageId>) {
-        let mut mapping = Mapping::new(Fec::P2mp(fec.clone()), self.label);
+    pub fn advertise(&mut self, peers: &mut Peers, request: Option<MessageId>) {
+        let mut mapping = Mapping::new(Fec::P2mp(self.name.clone()), self.label);
         mapping.parameters.request_id = request;
         peers.send(self.peer, &Message::LabelMapping(mapping));
         self.progress = Progress::Advertised;
@@ -82,8 +86,8 @@ impl Lsp {
     }
 
     /// Tells each downstream peer when it ceases to be fed from the root, and when it is again.
-    fn tell_downstream(&mut self, peers: &mut Peers, fec: &P2mpFec) {
-        for (peer, downstream) in &mut self.downstream {
+    fn tell_downstream(&mut self, peers: &mut Peers) {
+        for ((peer, fec), downstream) in &mut self.downstream {
             let is_cut_off = self.fault.is_some() || !self.branches.contains(peer);
             if std::mem::replace(&mut downstream.is_told_cut_off, is_cut_off) != is_cut_off {
                 let code = if is_cut_off { StatusCode::NoRoute } else { StatusCode::Success };
@@ -112,26 +116,40 @@ impl Mldp {
         let (starts_here, is_leaf) = (fec.root == cx.router_id, cx.tunnels.is_joined(&id));
         let chosen = (!starts_here).then(|| path::upstream(cx, peers, fec));
         // RFC 6388 section 2.4.1.4: a mapping from the upstream router is kept, and not installed.
-        let branches = lsp.downstream.iter().filter(|(peer, _)| chosen != Some(Ok(**peer)));
-        let branches: BTreeMap<PeerId, Hop> = branches
-            .filter_map(|(peer, it)| Some((*peer, path::branch(cx, peers, *peer, it.label)?)))
+        let name = recursion::upstream_name(cx, fec);
+        let branches = lsp
+            .downstream
+            .iter()
+            .filter(|((peer, by), _)| chosen != Some(Ok(*peer)) || *by != name);
+        let branches: Vec<(PeerId, Hop)> = branches
+            .filter_map(|((peer, _), it)| Some((*peer, path::branch(cx, peers, *peer, it.label)?)))
+            .filter(|(peer, hop)| !peers.is_foreign(*peer) || self.may_cross(fec, &hop.interface))
             .collect();
         let is_needed = is_leaf || !branches.is_empty();
         let wanted =
             chosen.map(|it| it.and_then(|it| is_needed.then_some(it).ok_or(Detached::Idle)));
 
         // Section 2.4.3. One commit takes the old label and brings the new, so no frame comes twice.
-        if let Some(old) = lsp.upstream.take_if(|old| wanted != Some(Ok(old.peer))) {
-            self.withdraw(cx, peers, fec, &old);
+        if let Some(old) =
+            lsp.upstream.take_if(|old| wanted != Some(Ok(old.peer)) || old.name != name)
+        {
+            self.withdraw(cx, peers, &old);
         }
         if let Some(Detached::Crowded(peer)) = lsp.fault {
             self.quotas.entry(peer).and_modify(|quota| _ = quota.waiting.remove(fec));
         }
         let attach = |peer| self.attach(cx, peers, fec, &mut lsp, peer, installed);
         lsp.fault = wanted.and_then(|wanted| wanted.and_then(attach).err());
+        if let Some(Upstream { peer, label, .. }) = lsp.upstream {
+            let links = Vec::from_iter(peers.links(cx, peer).map(|link| link.interface));
+            cx.advertise_over(label, links);
+        }
+        if let Some(via) = recursion::waypoint(cx, fec).filter(|via| fec.root != *via) {
+            self.waypoints.insert(via);
+        }
         lsp.name = cx.tunnels.name(&id);
-        lsp.branches = branches.keys().copied().collect();
-        lsp.tell_downstream(peers, fec);
+        lsp.branches = branches.iter().map(|(peer, _)| *peer).collect();
+        lsp.tell_downstream(peers);
 
         // A leaf that moves straight to another upstream router is not detached meanwhile.
         let is_attached = lsp.fault.is_none()
@@ -155,11 +173,19 @@ impl Mldp {
             name: lsp.name.clone(),
             root: id.root(),
             in_label: lsp.upstream.as_ref().map(|upstream| upstream.label),
-            branches: branches.into_values().collect(),
+            branches: branches.into_iter().map(|(_, hop)| hop).collect(),
             control_word: rooted.is_some_and(|root| root.control_word),
             signalled: Some(signalled.into()),
         }));
         self.lsps.insert(fec.clone(), lsp);
+    }
+
+    /// Another AS may join the trees of the PEs that are announced to it. A recursive FEC would
+    /// have such a PE join any other's.
+    fn may_cross(&self, fec: &P2mpFec, interface: &Name) -> bool {
+        let IpAddr::V4(root) = fec.root else { return false };
+        fec.inner().is_none()
+            && self.borders.iter().any(|it| it.interface == *interface && it.exports(root))
     }
 
     /// Takes the next step towards `peer` having a label for the LSP.
@@ -181,16 +207,18 @@ impl Mldp {
             let label = cx.labels.allocate(cx.now)?;
             quota.taken += 1;
             self.installing.push(cx, (fec.clone(), label));
-            lsp.upstream = Some(Upstream { peer, label, progress: Progress::Installing });
+            let name = recursion::upstream_name(cx, fec);
+            lsp.upstream = Some(Upstream { peer, name, label, progress: Progress::Installing });
             return Ok(());
         };
         if upstream.progress == Progress::Installing && installed.contains(&upstream.label) {
-            upstream.advertise(peers, fec, None);
+            upstream.advertise(peers, None);
         }
         upstream.fault().map_or(Ok(()), Err)
     }
 
-    fn withdraw(&mut self, cx: &mut Context, peers: &mut Peers, fec: &P2mpFec, old: &Upstream) {
+    fn withdraw(&mut self, cx: &mut Context, peers: &mut Peers, old: &Upstream) {
+        let fec = &old.name;
         self.quotas.entry(old.peer).and_modify(|quota| quota.taken -= 1);
         let holder = (old.is_held() && peers.session(old.peer).is_some()).then_some(old.peer);
         if let Some(peer) = holder {

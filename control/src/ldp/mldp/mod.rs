@@ -6,11 +6,12 @@
 
 mod lsp;
 mod path;
+mod recursion;
 mod report;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{
@@ -22,7 +23,7 @@ use super::PeerId;
 use super::application::{Application, objection};
 use super::peers::Peers;
 use super::withdrawn::Withdrawn;
-use crate::config::Signalling;
+use crate::config::{BgpBorder, Signalling};
 use crate::model::Key;
 use crate::node::host::{HostChange, Prefix};
 use crate::node::tunnels::{MAX_OPAQUE_LEN, TunnelId};
@@ -35,8 +36,13 @@ const MAX_MAPPINGS: usize = 20_000;
 #[derive(Default)]
 pub(super) struct Mldp {
     lsps: BTreeMap<P2mpFec, Lsp>,
-    /// The LSPs that each peer has given a label for.
-    mapped: BTreeMap<PeerId, BTreeSet<P2mpFec>>,
+    /// The FECs that each peer has given a label for, each with the LSP that it stands for.
+    mapped: BTreeMap<PeerId, BTreeMap<P2mpFec, P2mpFec>>,
+    borders: Vec<BgpBorder>,
+    /// The next hops of the labelled routes that LSPs follow.
+    waypoints: BTreeSet<Ipv4Addr>,
+    /// The routers whose labelled routes may have changed.
+    rerouted: BTreeSet<Ipv4Addr>,
     quotas: BTreeMap<PeerId, Quota>,
     stale: BTreeSet<P2mpFec>,
     is_all_stale: bool,
@@ -56,12 +62,21 @@ impl Application for Mldp {
         matches!(fec, Fec::P2mp(_) | Fec::TypedWildcard(TypedWildcard::P2mp { .. }))
     }
 
+    fn crosses_borders(&self) -> bool {
+        true
+    }
+
     fn capabilities(&self) -> &'static [Capability] {
         &[Capability::P2mp]
     }
 
-    fn configure(&mut self, _: &mut Context, _: &mut Peers, _: &Signalling) {
+    fn configure(&mut self, _: &mut Context, _: &mut Peers, signalling: &Signalling) {
+        self.borders = signalling.labelled_borders().map(|(_, border)| border.clone()).collect();
         self.is_all_stale = true;
+    }
+
+    fn handle_lsp(&mut self, to: Ipv4Addr) {
+        self.rerouted.insert(to);
     }
 
     fn handle_host(&mut self, _: &mut Context, change: HostChange) {
@@ -129,11 +144,11 @@ impl Application for Mldp {
             (Message::LabelRelease(release), fec) => {
                 let was_withdrawn = self.withdrawn.release(cx, peer, fec, release.label);
                 if !was_withdrawn {
-                    self.handle_refusal(peer, fec, release.label);
+                    self.handle_refusal(cx, peer, fec, release.label);
                 }
             }
-            (Message::LabelRequest(_), Some(fec)) => self.answer(peers, peer, fec, received),
-            (Message::Notification(it), Some(fec)) => self.handle_reach(peer, fec, it),
+            (Message::LabelRequest(_), Some(fec)) => self.answer(cx, peers, peer, fec, received),
+            (Message::Notification(it), Some(fec)) => self.handle_reach(cx, peer, fec, it),
             (Message::LabelMapping(_) | Message::LabelRequest(_), None) => {
                 peers.send(peer, &objection(StatusCode::UnknownFec, received));
             }
@@ -142,7 +157,9 @@ impl Application for Mldp {
     }
 
     fn advance(&mut self, cx: &mut Context, peers: &mut Peers) {
+        self.follow_labelled_routes(cx);
         if mem::take(&mut self.is_all_stale) {
+            self.waypoints.clear();
             self.stale.extend(self.lsps.keys().cloned());
         }
         let mut installed = BTreeSet::new();
@@ -171,12 +188,38 @@ impl Application for Mldp {
 
 impl Mldp {
     fn handle_route(&mut self, prefix: Prefix) {
-        let first = P2mpFec { root: prefix.network().into(), opaque: Opaque::GenericLspId(0) };
-        let rooted = self.lsps.range(first..).map(|(fec, _)| fec);
-        let rooted = rooted.take_while(|fec| fec.root <= IpAddr::from(prefix.broadcast()));
+        self.is_all_stale |=
+            self.waypoints.range(prefix.network()..=prefix.broadcast()).next().is_some();
+        let rooted = rooted_in(&self.lsps, prefix);
         // The route to a downstream peer chooses among its links.
         let branching = self.mapped.range(prefix.network()..=prefix.broadcast());
-        self.stale.extend(rooted.chain(branching.flat_map(|(_, fecs)| fecs)).cloned());
+        self.stale.extend(rooted.chain(branching.flat_map(|(_, fecs)| fecs.values())).cloned());
+    }
+
+    /// With the route to a root, its LSPs' names change, and what peers' names stand for.
+    fn follow_labelled_routes(&mut self, cx: &Context) {
+        let rerouted = mem::take(&mut self.rerouted);
+        for root in &rerouted {
+            let is_labelled =
+                cx.model.labelled_route(*root).is_some() || !self.waypoints.is_empty();
+            let lsps = rooted_in(&self.lsps, (*root).into()).take_while(|_| is_labelled);
+            self.stale.extend(lsps.cloned());
+        }
+        let mapped = self.mapped.iter_mut().take_while(|_| !rerouted.is_empty());
+        for (peer, (name, fec)) in
+            mapped.flat_map(|(peer, all)| all.iter_mut().map(move |it| (peer, it)))
+        {
+            let Some(new) =
+                name.inner().map(|_| recursion::meant(cx, name)).filter(|new| new != fec)
+            else {
+                continue;
+            };
+            let (old, key) = (mem::replace(fec, new.clone()), (*peer, name.clone()));
+            let moved = self.lsps.get_mut(&old).and_then(|lsp| lsp.downstream.remove_entry(&key));
+            let lsp = self.lsps.entry(new.clone()).or_insert_with(|| Lsp::new(cx, &new));
+            lsp.downstream.extend(moved);
+            self.stale.extend([old, new]);
+        }
     }
 
     fn learn(
@@ -189,20 +232,23 @@ impl Mldp {
     ) {
         let release =
             |label| Message::LabelRelease(Unmapping::new(Fec::P2mp(fec.clone()), Some(label)));
-        let old = self.lsps.get(fec).and_then(|lsp| Some(lsp.downstream.get(&peer)?.label));
+        let key = (peer, fec.clone());
+        let old = self.mapped.get(&peer).and_then(|mapped| self.lsps.get(mapped.get(fec)?));
+        let old = old.and_then(|lsp| Some(lsp.downstream.get(&key)?.label));
+        self.forget(peer, Some(fec), None);
         if let Some(old) = old.filter(|old| *old != label) {
-            self.forget(peer, Some(fec), None);
             peers.send(peer, &release(old));
         }
         // Without a label of its own, the peer cannot tell whose label space comes next.
         if label.is_reserved() || fec.opaque.to_bytes().len() > MAX_OPAQUE_LEN {
             return peers.send(peer, &release(label));
         }
-        let lsp = self.lsps.entry(fec.clone()).or_insert_with(|| Lsp::new(cx, fec));
-        lsp.downstream.insert(peer, Downstream { label, is_told_cut_off: false });
-        self.stale.insert(fec.clone());
+        let meant = recursion::meant(cx, fec);
+        let lsp = self.lsps.entry(meant.clone()).or_insert_with(|| Lsp::new(cx, &meant));
+        lsp.downstream.insert(key, Downstream { label, is_told_cut_off: false });
+        self.stale.insert(meant.clone());
         let mapped = self.mapped.entry(peer).or_default();
-        mapped.insert(fec.clone());
+        mapped.insert(fec.clone(), meant);
         if mapped.len() > MAX_MAPPINGS {
             let why = format!("it has mapped more than {MAX_MAPPINGS} trees");
             peers.close(cx, peer, StatusCode::Shutdown, why);
@@ -212,12 +258,12 @@ impl Mldp {
     /// `None` is a wildcard.
     fn forget(&mut self, peer: PeerId, fec: Option<&P2mpFec>, label: Option<Label>) {
         let Some(mapped) = self.mapped.get_mut(&peer) else { return };
-        for fec in fec.map_or_else(|| mapped.iter().cloned().collect(), |it| vec![it.clone()]) {
-            let Some(Lsp { downstream, .. }) = self.lsps.get_mut(&fec) else { continue };
-            if downstream.get(&peer).is_some_and(|it| label.is_none_or(|label| label == it.label)) {
-                downstream.remove(&peer);
-                mapped.remove(&fec);
-                self.stale.insert(fec);
+        for name in fec.map_or_else(|| mapped.keys().cloned().collect(), |it| vec![it.clone()]) {
+            let lsp = mapped.get(&name).and_then(|fec| self.lsps.get_mut(fec));
+            let (Some(Lsp { downstream, .. }), key) = (lsp, (peer, name)) else { continue };
+            if downstream.get(&key).is_some_and(|it| label.is_none_or(|label| label == it.label)) {
+                downstream.remove(&key);
+                self.stale.extend(mapped.remove(&key.1));
             }
         }
         if mapped.is_empty() {
@@ -226,8 +272,14 @@ impl Mldp {
     }
 
     /// The upstream router has released a label that was not withdrawn.
-    fn handle_refusal(&mut self, peer: PeerId, fec: Option<&P2mpFec>, label: Option<Label>) {
-        let named = match fec {
+    fn handle_refusal(
+        &mut self,
+        cx: &Context,
+        peer: PeerId,
+        name: Option<&P2mpFec>,
+        label: Option<Label>,
+    ) {
+        let named = match &name.map(|name| recursion::meant(cx, name)) {
             Some(fec) => self.lsps.range_mut(fec..=fec),
             None => self.lsps.range_mut::<P2mpFec, _>(..),
         };
@@ -241,7 +293,8 @@ impl Mldp {
         }
     }
 
-    fn handle_reach(&mut self, peer: PeerId, fec: &P2mpFec, news: &Notification) {
+    fn handle_reach(&mut self, cx: &Context, peer: PeerId, name: &P2mpFec, news: &Notification) {
+        let fec = &recursion::meant(cx, name);
         let upstream = self.lsps.get_mut(fec).and_then(|lsp| lsp.held_by(peer));
         // News of an earlier label may have crossed this one's mapping.
         let upstream = upstream.filter(|it| news.extended_status == Some(it.label.get()));
@@ -255,14 +308,28 @@ impl Mldp {
     }
 
     /// A label is for the upstream router alone.
-    fn answer(&mut self, peers: &mut Peers, peer: PeerId, fec: &P2mpFec, request: &Received) {
+    fn answer(
+        &mut self,
+        cx: &Context,
+        peers: &mut Peers,
+        peer: PeerId,
+        name: &P2mpFec,
+        request: &Received,
+    ) {
+        let fec = &recursion::meant(cx, name);
         let upstream = self.lsps.get_mut(fec).and_then(|lsp| lsp.upstream.as_mut());
         match upstream.filter(|it| it.peer == peer && it.progress != Progress::Installing) {
             Some(upstream) => {
-                upstream.advertise(peers, fec, Some(request.id));
+                upstream.advertise(peers, Some(request.id));
                 self.stale.insert(fec.clone());
             }
             None => peers.send(peer, &objection(StatusCode::NoRoute, request)),
         }
     }
+}
+
+fn rooted_in(lsps: &BTreeMap<P2mpFec, Lsp>, prefix: Prefix) -> impl Iterator<Item = &P2mpFec> {
+    let first = P2mpFec { root: prefix.network().into(), opaque: Opaque::GenericLspId(0) };
+    let fecs = lsps.range(first..).map(|(fec, _)| fec);
+    fecs.take_while(move |fec| fec.root <= IpAddr::from(prefix.broadcast()))
 }

@@ -1,14 +1,16 @@
 //! Which peer an LSP comes from, and by which link it goes on to another.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{Capability, P2mpFec};
 
+use super::recursion;
 use crate::ldp::PeerId;
 use crate::ldp::peers::Peers;
 use crate::model::binding::Hop;
+use crate::node::host::NextHop;
 use crate::node::{Context, Exhausted};
 
 /// Why the root's frames do not come here.
@@ -36,9 +38,17 @@ pub(super) enum Detached {
 
 /// RFC 6388 section 2.4.1.1.
 pub(super) fn upstream(cx: &Context, peers: &Peers, fec: &P2mpFec) -> Result<PeerId, Detached> {
-    let IpAddr::V4(root) = fec.root else { return Err(Detached::Unrouted) };
+    let root = recursion::waypoint(cx, fec).ok_or(Detached::Unrouted)?;
     let mut why = Detached::NotCore;
-    let candidates = cx.host.next_hops_towards(root).ok_or(Detached::Unrouted)?.map(|hop| {
+    // An ASBR is reached by its link, whatever the kernel's routes say.
+    let hops = match cx.model.border_to(root) {
+        Some(interface) => {
+            let ifindex = cx.host.ifindex(interface).ok_or(Detached::NotCore)?;
+            vec![NextHop { interface: interface.clone(), ifindex, address: root }]
+        }
+        None => cx.host.next_hops_towards(root).ok_or(Detached::Unrouted)?.collect(),
+    };
+    let candidates = hops.into_iter().map(|hop| {
         let peer = peers.at(&hop).ok_or(Detached::Stranger(hop.address))?;
         peers.is_capable(peer, Capability::P2mp).then_some(peer).ok_or(Detached::Incapable(peer))
     });

@@ -28,7 +28,7 @@ impl Mldp {
 }
 
 fn binding(fec: &P2mpFec, lsp: &Lsp) -> view::Binding {
-    let remote = lsp.downstream.iter().map(|(peer, downstream)| view::Remote {
+    let remote = lsp.downstream.iter().map(|((peer, _), downstream)| view::Remote {
         peer: *peer,
         label: downstream.label,
         in_use: lsp.branches.contains(peer),

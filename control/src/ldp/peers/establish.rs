@@ -38,6 +38,7 @@ impl Peer {
     fn new(greeting: &Greeting) -> Self {
         Self {
             transport_address: greeting.transport_address,
+            is_foreign: greeting.is_foreign,
             venues: BTreeMap::new(),
             sequence: greeting.sequence,
             session: None,
@@ -61,6 +62,14 @@ impl Peers {
     ) -> Result<(), Ignored> {
         let Greeting { venue, peer: id, transport_address, sequence, .. } = *greeting;
         self.admit(id, transport_address)?;
+        // No router of another AS may pass for one of ours.
+        let is_ours =
+            |at: Ipv4Addr| cx.host.next_hops(at.into()).any(|hop| !cx.is_border(hop.ifindex));
+        if self.peers.get(&id).is_some_and(|peer| peer.is_foreign != greeting.is_foreign)
+            || greeting.is_foreign && [id, transport_address].into_iter().any(is_ours)
+        {
+            return Err(Ignored::HelloConflict);
+        }
         self.discovery.accept(cx.now, greeting);
         self.by_transport_address.insert(transport_address, id);
         let peer = self.peers.entry(id).or_insert_with(|| Peer::new(greeting));

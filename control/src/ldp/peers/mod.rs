@@ -55,6 +55,8 @@ pub(super) struct Peers {
 /// It lasts as long as it has an adjacency.
 struct Peer {
     transport_address: Ipv4Addr,
+    /// It is in another AS.
+    is_foreign: bool,
     /// Each with the source of its hellos there.
     venues: BTreeMap<Venue, Ipv4Addr>,
     /// The Configuration Sequence Number of its hellos.
@@ -107,6 +109,10 @@ impl Peers {
         })
     }
 
+    pub fn is_foreign(&self, peer: PeerId) -> bool {
+        self.peers.get(&peer).is_some_and(|peer| peer.is_foreign)
+    }
+
     pub fn is_capable(&self, peer: PeerId, capability: Capability) -> bool {
         self.session(peer).is_some_and(|session| session.capabilities.contains(&capability))
     }
@@ -140,6 +146,19 @@ impl Peers {
         capabilities: &[Capability],
     ) {
         self.capabilities = [&[Capability::DynamicAnnouncement], capabilities].concat();
+        for id in Vec::from_iter(self.peers.keys().copied()) {
+            let Peer { is_foreign, venues, .. } = &self.peers[&id];
+            if venues
+                .keys()
+                .any(|it| matches!(it, Venue::Link(on) if cx.is_border(*on) != *is_foreign))
+            {
+                self.remove(
+                    cx,
+                    id,
+                    Ending::with(StatusCode::Shutdown, "its link's `border` has changed"),
+                );
+            }
+        }
         if new == self.config {
             return;
         }
@@ -148,7 +167,7 @@ impl Peers {
             [&old, &new].map(|it| it.as_ref().map(|it| listener(cx, it)));
         if listener != old_listener {
             self.strangers.dismiss_all(cx);
-            cx.transport.push(Protocol::Ldp, Action::Listen(listener));
+            cx.transport.push(Protocol::Ldp, Action::Listen(Vec::from_iter(listener)));
         }
         for id in Vec::from_iter(self.peers.keys().copied()) {
             let addresses = [id, self.peers[&id].transport_address];

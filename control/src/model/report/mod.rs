@@ -6,11 +6,13 @@ mod service;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
-use softpe_channel::{ContextLabel, Counters, LearnedMac, Meter, NextHop, PortState, Traffic};
+use softpe_channel::{
+    ContextLabel, Counters, DropReason, LearnedMac, Meter, NextHop, PortState, Traffic,
+};
 use softpe_wire::Label;
 
 use super::Model;
-use super::binding::{Binding, Hop, PortKind, Tree, TreeReceive};
+use super::binding::{Binding, Hop, Name, PortKind, Tree, TreeReceive};
 use super::service::Service;
 use super::tables::Ingress;
 use super::usable::Down;
@@ -36,7 +38,7 @@ impl Model {
         let ports = self.interfaces().map(|(interface, kind)| {
             let (state, reason) = status(self.usable_port(interface));
             let (role, vlan) = match kind {
-                PortKind::Core { vlan } => (view::PortRole::Core, vlan),
+                PortKind::Core { vlan, .. } => (view::PortRole::Core, vlan),
                 PortKind::Access { .. } => (view::PortRole::Access, None),
             };
             let link = self.links.get(interface);
@@ -51,6 +53,7 @@ impl Model {
                 state,
                 reason,
                 vlan,
+                border: self.is_border(interface),
                 ifindex: link.map(|link| link.ifindex),
                 mac: link.map(|link| link.mac),
                 mtu: link.map(|link| link.mtu),
@@ -63,6 +66,23 @@ impl Model {
             }
         });
         ports.collect()
+    }
+
+    pub fn borders(&self, counters: &Counters) -> Vec<view::Border> {
+        let all = self.labels(counters);
+        let view = |interface: &Name| {
+            let port = self.port_id(interface).filter(|_| self.is_border(interface))?;
+            let (state, reason) = status(self.usable_port(interface));
+            let granted = BTreeSet::from_iter(self.tables.granted(port));
+            let labels =
+                all.iter().filter(|it| it.context.is_none() && granted.contains(&it.label));
+            let drops = counters.ports.get(&port).map(|counted| &counted.drops);
+            let refused =
+                *drops.and_then(|it| it.get(&DropReason::LabelNotAdvertised)).unwrap_or(&0);
+            let (interface, labels) = (interface.clone(), labels.cloned().collect());
+            Some(view::Border { interface, state, reason, labels, refused })
+        };
+        self.interfaces().filter_map(|(interface, _)| view(interface)).collect()
     }
 
     pub fn vpls(&self, counters: &Counters) -> Vec<view::Vpls> {
@@ -177,6 +197,21 @@ impl Model {
                     view::Label { out_label, interface, next_hop, paths, ..base }
                 }
             },
+            Binding::Relay(relay) => {
+                let hops = self.direct_lsp(relay.via);
+                let (hop, usable) = (self.foremost(hops), self.usable_over(relay.via, hops));
+                let own = Some(relay.label).filter(|label| *label != Label::IMPLICIT_NULL);
+                let out_label = own.or(hop.and_then(Hop::pushed));
+                let action = out_label.map_or(LabelAction::Pop, |_| LabelAction::Swap);
+                view::Label {
+                    peer: Some(relay.via),
+                    out_label,
+                    interface: hop.map(|hop| hop.interface.clone()),
+                    next_hop: hop.map(|hop| hop.next_hop),
+                    paths: self.path_views(hops),
+                    ..view(None, relay.in_label, action, usable.map(drop))
+                }
+            }
             Binding::Tree(tree) => {
                 let usable = self.usable_tree(tree).map(drop);
                 let sole = self.sole_receive(tree);

@@ -23,7 +23,7 @@ impl Service<'_> {
         let (state, reason) = status(up.then_some(()).ok_or(Down::NoMemberUp));
 
         let rx: BTreeSet<_> = (self.circuits.iter())
-            .filter_map(|ac| self.circuit_key(ac).map(Meter::Circuit))
+            .flat_map(|ac| self.circuit_keys(ac).map(Meter::Circuit))
             .chain(self.pseudowires.iter().filter_map(|pw| pw.in_label.map(Meter::Label)))
             .chain(self.receives.iter().filter_map(|from| model.receive_meter(from).ok()))
             .collect();
@@ -62,13 +62,14 @@ impl Service<'_> {
     }
 
     fn circuit_view(&self, ac: &Circuit, counters: &Counters) -> view::Circuit {
-        let key = self.circuit_key(ac);
-        let claim = key.map_or(Ok(()), |key| self.model.uncontested(Ingress::Circuit(key)));
+        let keys = || self.circuit_keys(ac);
+        let claim = keys().try_for_each(|key| self.model.uncontested(Ingress::Circuit(key)));
         let (state, reason) = status(claim.and(self.model.usable_circuit(ac)));
         let tx = sum(counters, [Meter::Member(self.model.store.member(ac))]);
         view::Circuit {
             interface: ac.interface.clone(),
             vlan: ac.vlan,
+            leaf_vlan: ac.leaf_vlan,
             tpid: ac.vlan.map(|_| ac.tpid),
             role: if ac.leaf { view::CircuitRole::Leaf } else { view::CircuitRole::Root },
             state,
@@ -76,7 +77,7 @@ impl Service<'_> {
             broadcast_limit: ac.storm_control.broadcast,
             multicast_limit: ac.storm_control.multicast,
             unknown_unicast_limit: ac.storm_control.unknown_unicast,
-            traffic: Totals::new(sum(counters, key.map(Meter::Circuit)), tx),
+            traffic: Totals::new(sum(counters, keys().map(Meter::Circuit)), tx),
         }
     }
 
@@ -117,6 +118,7 @@ impl Service<'_> {
             interface: lsp.map(|lsp| lsp.interface.clone()),
             next_hop: lsp.map(|lsp| lsp.next_hop),
             lsp_label: lsp.and_then(Hop::pushed),
+            route_label: self.model.route_label(pw.peer),
             paths: self.model.path_views(paths),
             core_mtu: lsp.and_then(|lsp| Some(self.model.links.get(&lsp.interface)?.mtu)),
             core_mtu_needed: lsp.map(|lsp| self.pseudowire_mtu(pw, lsp)),

@@ -53,7 +53,10 @@ fn open() -> PortState {
 }
 
 fn core(interface: &str) -> Binding {
-    Binding::Port(Port { interface: interface.into(), kind: PortKind::Core { vlan: None } })
+    Binding::Port(Port {
+        interface: interface.into(),
+        kind: PortKind::Core { vlan: None, border: false },
+    })
 }
 
 fn access(interface: &str) -> Binding {
@@ -76,6 +79,7 @@ fn vpls(name: &str) -> Vpls {
 
 fn ac(vpls: &str, interface: &str, id: Option<i64>) -> Circuit {
     Circuit {
+        leaf_vlan: None,
         vpls: vpls.into(),
         interface: interface.into(),
         vlan: id.map(vlan),

@@ -113,6 +113,8 @@ pub enum Family {
     McastVpls,
     McastVpnIpv4,
     McastVpnIpv6,
+    /// IPv4 prefixes with a label (RFC 8277).
+    Labelled,
     /// One whose routes are not decoded.
     Other {
         afi: u16,
@@ -122,8 +124,14 @@ pub enum Family {
 
 impl Family {
     /// Those whose routes are decoded.
-    pub const KNOWN: [Self; 5] =
-        [Self::RouteTarget, Self::Vpls, Self::McastVpls, Self::McastVpnIpv4, Self::McastVpnIpv6];
+    pub const KNOWN: [Self; 6] = [
+        Self::RouteTarget,
+        Self::Vpls,
+        Self::McastVpls,
+        Self::McastVpnIpv4,
+        Self::McastVpnIpv6,
+        Self::Labelled,
+    ];
     pub(super) const IPV4_UNICAST: Self = Self::Other { afi: 1, safi: 1 };
 
     pub fn new(afi: u16, safi: u8) -> Self {
@@ -139,6 +147,7 @@ impl Family {
             Self::McastVpls => (25, 8),
             Self::McastVpnIpv4 => (1, 5),
             Self::McastVpnIpv6 => (2, 5),
+            Self::Labelled => (1, 4),
             Self::Other { afi, safi } => (afi, safi),
         }
     }

@@ -1,5 +1,6 @@
 //! BGP-4 (RFC 4271, RFC 4760) for VPLS (RFC 4761, RFC 6074), its multicast (RFC 7117), multicast
-//! VPNs (RFC 6514) and route target constraint (RFC 4684), with the error handling of RFC 7606.
+//! VPNs (RFC 6514), labelled routes (RFC 8277) and route target constraint (RFC 4684), with the
+//! error handling of RFC 7606.
 //!
 //! ```
 //! use softpe_wire::{Label, bgp::*};
@@ -32,6 +33,7 @@ mod codes;
 mod community;
 mod error;
 mod ids;
+mod labelled;
 mod mcast;
 mod message;
 mod nlri;
@@ -46,6 +48,7 @@ pub use codes::{AttributeType, ErrorCode, Family, MessageType};
 pub use community::{Community, ExtendedCommunity, Ipv6Community, Ipv6CommunityType, Layer2Info};
 pub use error::{Error, Fault, TooLong};
 pub use ids::{BadId, RouteDistinguisher, RouteTarget, VeId, VplsId};
+pub use labelled::LabelledPrefix;
 pub use mcast::{
     InterAsIPmsi, IntraAsIPmsi, Join, McastVpls, McastVplsKey, McastVpn, McastVpnKey, SPmsi,
 };

@@ -8,7 +8,7 @@ use std::{
 use serde::{Serialize, Serializer, ser::SerializeStruct};
 
 use super::{
-    Family, McastVpls, McastVpn, Reader, RouteDistinguisher, RouteTarget, VeId,
+    Family, LabelledPrefix, McastVpls, McastVpn, Reader, RouteDistinguisher, RouteTarget, VeId,
     error::Reason,
     pmsi::{label_field, read_label},
 };
@@ -24,6 +24,7 @@ pub enum Nlri {
     McastVpls(Box<McastVpls>),
     McastVpnIpv4(Box<McastVpn>),
     McastVpnIpv6(Box<McastVpn>),
+    Labelled(LabelledPrefix),
 }
 
 const _: () = assert!(size_of::<Nlri>() <= 24);
@@ -33,7 +34,7 @@ const _: () = assert!(size_of::<Nlri>() <= 24);
 pub struct NlriKey(Nlri);
 
 impl NlriKey {
-    /// A label block's size and base mean nothing here.
+    /// A label block's size and base, and a prefix's label, mean nothing here.
     pub fn route(&self) -> &Nlri {
         &self.0
     }
@@ -72,15 +73,17 @@ impl Nlri {
             Self::McastVpls(_) => Family::McastVpls,
             Self::McastVpnIpv4(_) => Family::McastVpnIpv4,
             Self::McastVpnIpv6(_) => Family::McastVpnIpv6,
+            Self::Labelled(_) => Family::Labelled,
         }
     }
 
-    /// The whole route, except for a label block's size and base (RFC 4761 section 3.5).
+    /// The whole route, except for its labels (RFC 4761 section 3.5, RFC 8277 section 2.5).
     pub fn key(&self) -> NlriKey {
         NlriKey(match self {
             Self::LabelBlock(block) => {
                 Self::LabelBlock(LabelBlock { size: 0, base: Label::MAX, ..*block })
             }
+            Self::Labelled(route) => Self::Labelled(route.with_label(Label::MAX)),
             other => other.clone(),
         })
     }
@@ -118,6 +121,7 @@ impl Nlri {
         match family {
             Family::RouteTarget => return Ok(Self::Membership(Membership::read(list)?)),
             Family::Vpls => return Self::read_vpls(&mut list.sized16()?),
+            Family::Labelled => return LabelledPrefix::read(list).map(Self::Labelled),
             _ => {}
         }
         let (kind, body) = (list.u8()?, &mut list.sized8()?);
@@ -144,8 +148,13 @@ impl Nlri {
         }
     }
 
-    pub(super) fn write<'w, 'a>(&self, out: &'w mut Writer<'a>) -> &'w mut Writer<'a> {
+    pub(super) fn write<'w, 'a>(
+        &self,
+        out: &'w mut Writer<'a>,
+        is_withdrawn: bool,
+    ) -> &'w mut Writer<'a> {
         match self {
+            Self::Labelled(route) => route.write(out, is_withdrawn),
             Self::Membership(membership) => membership.write(out),
             Self::LabelBlock(block) => out.sized16(|out| {
                 out.bytes(&block.rd.0).u16(block.ve_id.0).u16(block.offset).u16(block.size);
@@ -171,6 +180,7 @@ impl fmt::Display for Nlri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Membership(membership) => membership.fmt(f),
+            Self::Labelled(route) => route.fmt(f),
             Self::LabelBlock(LabelBlock { rd, ve_id, offset, size, base }) => {
                 write!(f, "{rd} VE {ve_id} offset {offset} size {size} base {base}")
             }

@@ -72,7 +72,7 @@ impl MessageWriter {
         let others = others.map_err(|_| TooLong::Attributes)?;
         let next_hop = Writer::bounded(|out| out.sized8(|out| out.address(next_hop)).u8(0));
         let room = UPDATE_ROOM.saturating_sub(next_hop.len() + others.len());
-        let batches = pack(routes, room);
+        let batches = pack(routes, room, false);
         // A short list of routes has a header of three octets, and so one more of room.
         let fits = |batch: &Vec<u8>| {
             let short = 3 + next_hop.len() + batch.len() <= u8::MAX.into();
@@ -91,7 +91,7 @@ impl MessageWriter {
 
     /// Withdraws routes of any families in as few UPDATEs as their order allows.
     pub fn withdraw<'r>(&mut self, routes: impl IntoIterator<Item = &'r Nlri>) {
-        for (family, batches) in pack(routes, UPDATE_ROOM) {
+        for (family, batches) in pack(routes, UPDATE_ROOM, true) {
             for batch in batches {
                 self.update(AttributeType::MpUnreach, family, &[], &batch, &[]);
             }
@@ -141,10 +141,11 @@ impl MessageWriter {
 fn pack<'r>(
     routes: impl IntoIterator<Item = &'r Nlri>,
     room: usize,
+    are_withdrawn: bool,
 ) -> BTreeMap<Family, Vec<Vec<u8>>> {
     let mut families = BTreeMap::<_, Vec<Vec<u8>>>::new();
     for route in routes {
-        let encoded = Writer::bounded(|out| route.write(out));
+        let encoded = Writer::bounded(|out| route.write(out, are_withdrawn));
         let batches = families.entry(route.family()).or_default();
         match batches.last_mut() {
             Some(batch) if batch.len() + encoded.len() <= room => batch.extend(encoded),

@@ -252,15 +252,32 @@ pub struct P2mpFec {
 impl P2mpFec {
     /// Reads the element from behind its type.
     pub(crate) fn read(value: &mut Reader) -> Result<Self, Error> {
+        Self::read_within(value, Opaque::MAX_DEPTH)
+    }
+
+    /// The FEC that takes this one through routers that have a route only to `root`.
+    pub fn wrapped(self, root: IpAddr) -> Self {
+        Self { root, opaque: Opaque::Recursive(self.into()) }
+    }
+
+    /// The FEC inside a recursive one.
+    pub fn inner(&self) -> Option<&Self> {
+        if let Opaque::Recursive(inner) = &self.opaque { Some(inner) } else { None }
+    }
+
+    fn read_within(value: &mut Reader, depth: u8) -> Result<Self, Error> {
         let (family, root) = (value.family()?, value.sized8()?);
         let root = root.whole(|root| root.address(family));
         let root = root.map_err(|_| unknown("the root's length does not suit its family"))?;
-        Ok(Self { root, opaque: value.sized16()?.0.into() })
+        Ok(Self { root, opaque: Opaque::read(value.sized16()?.0, depth) })
     }
 
     pub(crate) fn write<'w, 'a>(&self, out: &'w mut Writer<'a>) -> &'w mut Writer<'a> {
-        out.u16(Family::of(self.root).code()).sized8(|out| out.address(self.root));
-        out.sized16(|out| out.bytes(&self.opaque.to_bytes()))
+        self.write_root(out).sized16(|out| out.bytes(&self.opaque.to_bytes()))
+    }
+
+    fn write_root<'w, 'a>(&self, out: &'w mut Writer<'a>) -> &'w mut Writer<'a> {
+        out.u16(Family::of(self.root).code()).sized8(|out| out.address(self.root))
     }
 }
 
@@ -271,13 +288,18 @@ pub enum Opaque {
     GenericLspId(u32),
     /// For the trees of P2MP pseudowires (RFC 8338 section 7.3).
     L2vpnMcast(u32),
+    /// RFC 6512 section 2.1.
+    Recursive(Box<P2mpFec>),
     /// Any other elements, headers included. A transit LSR need not understand them.
     Other(#[serde(with = "hex")] Vec<u8>),
 }
 
 impl Opaque {
     const GENERIC_LSP_ID: u8 = 1;
+    const RECURSIVE: u8 = 7;
     const L2VPN_MCAST: u8 = 13;
+    /// FECs that are nested deeper stay as octets.
+    const MAX_DEPTH: u8 = 4;
 
     /// The Opaque Value field.
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -286,12 +308,27 @@ impl Opaque {
             Self::GenericLspId(id) => element(Self::GENERIC_LSP_ID, id),
             Self::L2vpnMcast(id) => element(Self::L2VPN_MCAST, id),
             Self::Other(elements) => elements.clone(),
+            Self::Recursive(fec) => {
+                let root = Writer::bounded(|out| fec.write_root(out.u8(FecType::P2mp.code())));
+                // If a length overflows, so does that of the FEC around it, which reports it.
+                let sized = |it: &[u8]| [&(it.len() as u16).to_be_bytes(), it].concat();
+                let value = [root, sized(&fec.opaque.to_bytes())].concat();
+                [vec![Self::RECURSIVE], sized(&value)].concat()
+            }
         }
     }
-}
 
-impl From<&[u8]> for Opaque {
-    fn from(elements: &[u8]) -> Self {
+    fn read_recursive(elements: &[u8], depth: u8) -> Option<Self> {
+        let ([Self::RECURSIVE, high, low, kind], fec) = elements.split_first_chunk()? else {
+            return None;
+        };
+        let is_whole = usize::from(u16::from_be_bytes([*high, *low])) == 1 + fec.len();
+        let depth = depth.checked_sub(1).filter(|_| is_whole && *kind == FecType::P2mp.code())?;
+        let fec = Reader::new(fec).whole(|fec| P2mpFec::read_within(fec, depth));
+        fec.ok().map(|fec| Self::Recursive(fec.into()))
+    }
+
+    fn read(elements: &[u8], depth: u8) -> Self {
         match *elements {
             [Self::GENERIC_LSP_ID, 0, 4, a, b, c, d] => {
                 Self::GenericLspId(u32::from_be_bytes([a, b, c, d]))
@@ -299,7 +336,8 @@ impl From<&[u8]> for Opaque {
             [Self::L2VPN_MCAST, 0, 4, a, b, c, d] => {
                 Self::L2vpnMcast(u32::from_be_bytes([a, b, c, d]))
             }
-            _ => Self::Other(elements.to_vec()),
+            _ => Self::read_recursive(elements, depth)
+                .unwrap_or_else(|| Self::Other(elements.into())),
         }
     }
 }

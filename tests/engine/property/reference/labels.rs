@@ -71,12 +71,16 @@ impl<'a> Router<'a> {
         require(ether_type == MPLS, NotForUs)?;
 
         let (mut top, mut rest) = pop(&frame[14..])?;
+        require(self.honours(port, top.label), LabelNotAdvertised)?;
         require(top.ttl > 1, TtlExpired)?;
         let ttl = top.ttl - 1;
         while matches!(top.label, 0 | 2) || self.setup.transits.get(&top.label) == Some(&None) {
             require(!top.bottom, if top.label < 16 { ReservedLabel } else { BadLabelStack })?;
             self.coverage.note(if top.label < 16 { "explicit null popped" } else { "LSP ended" });
             (top, rest) = pop(rest)?;
+            let is_honoured = self.honours(port, top.label);
+            self.coverage.note_if(!is_honoured, "a border refuses a label beneath another");
+            require(is_honoured, LabelNotAdvertised)?;
         }
         require(top.label >= 16, ReservedLabel)?;
         let top = Entry { ttl, ..top };
@@ -90,6 +94,20 @@ impl<'a> Router<'a> {
             Some(tree) => self.tree(tree, top, rest, fates),
             None => self.pseudowire(top, rest),
         }
+    }
+
+    /// RFC 7117 section 13.
+    fn honours(self, port: usize, label: u32) -> bool {
+        if !self.setup.has_border || port != BORDER || label < 16 {
+            return true;
+        }
+        let is_beyond = |peer| self.setup.lsps.get(&peer).is_some_and(|hop| hop.port == BORDER);
+        let mut pws = self.setup.services.iter().flat_map(|service| &service.pws);
+        let is_peers = pws.any(|pw| pw.in_label == label && is_beyond(pw.peer));
+        let is_listed = self.setup.border_labels().any(|listed| listed == label);
+        self.coverage.note_if(is_peers && !is_listed, "a border honours a pseudowire's label");
+        self.coverage.note_if(is_listed && !is_peers, "a border honours a listed label");
+        is_peers || is_listed
     }
 
     fn transit(self, hop: &Hop, top: Entry, rest: &[u8]) -> Result<Transmission, DropReason> {

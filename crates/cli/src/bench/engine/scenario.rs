@@ -263,7 +263,7 @@ impl Lan {
         let (mut plan, mut copies) = (Plan::new(), Vec::new());
         for lsp in 0..LSPS {
             let labels = (0..branches).map(|branch| 20_000 + branch * LSPS + lsp);
-            let branch = |out| Branch { hop: Some(hop()), label: label(out) };
+            let branch = |out| Branch { hop: Some(hop()), label: label(out), tunnel: None };
             let action = match labels.clone().map(branch).collect::<Vec<_>>() {
                 branches if branches.len() == 1 => LabelAction::Forward(branches),
                 branches => LabelAction::Tree { branches, delivery: None },

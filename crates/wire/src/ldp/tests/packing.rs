@@ -61,3 +61,14 @@ fn a_proposal_of_255_or_less_is_the_default() {
     assert_eq!(lengths, [4096, 4096, 256]);
     assert_eq!(MaxPduLength::from(0).min(1500.into()).get(), 1500);
 }
+
+#[test]
+fn a_fec_that_is_nested_too_deep_keeps_its_octets() {
+    let inner = P2mpFec { root: PE1.into(), opaque: Opaque::GenericLspId(5) };
+    let deep = (0..100).fold(inner, |fec, _| fec.wrapped(PE1.into()));
+    let mut octets = Vec::new();
+    crate::bytes::Writer::append(&mut octets, |out| _ = deep.write(out)).unwrap();
+    let read = P2mpFec::read(&mut crate::bytes::Reader::new(&octets)).unwrap();
+    assert_eq!(std::iter::successors(Some(&read), |fec| fec.inner()).count(), 5);
+    assert_eq!(read.opaque.to_bytes(), deep.opaque.to_bytes());
+}

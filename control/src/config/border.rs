@@ -1,0 +1,191 @@
+//! Borders with other ASes: `border` on a core port, and the BGP neighbours across it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+
+use serde::{Serialize, Serializer};
+use softpe_wire::Label;
+use softpe_wire::bgp::{Family, RouteTarget};
+
+use super::reader::Reader;
+use super::report::At;
+use super::table::Table;
+use super::{BgpNeighbor, Signalling, value};
+use crate::model::binding::{Binding, Grant, Hop, Lsp, Name, PortKind};
+use crate::node::host::Prefix;
+
+const OPTIONS: &[(&str, InterAs)] = &[("c", InterAs::C), ("e", InterAs::E)];
+const PREFIX_KEYS: [&str; 2] = ["import-prefixes", "export-prefixes"];
+
+/// What a neighbour is, if it is the ASBR at the far end of a border.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct BgpBorder {
+    pub interface: Name,
+    pub option: InterAs,
+    /// The addresses of the PEs beyond it.
+    #[serde(serialize_with = "as_text")]
+    pub import_prefixes: Vec<Prefix>,
+    /// Those of the PEs that it may reach through this router.
+    #[serde(serialize_with = "as_text")]
+    pub export_prefixes: Vec<Prefix>,
+}
+
+/// The options of RFC 7117 section 7 in which ASBRs are BGP neighbours.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum InterAs {
+    C,
+    E,
+}
+
+/// What can be checked only once the whole file is read.
+#[derive(Default)]
+pub struct Borders {
+    neighbors: Vec<(At<Ipv4Addr>, At<Name>)>,
+    labels: Vec<(At<Label>, Name)>,
+}
+
+fn as_text<S: Serializer>(prefixes: &[Prefix], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(prefixes.iter().map(Prefix::to_string))
+}
+
+impl InterAs {
+    /// All that ASBRs exchange.
+    pub fn families(self) -> &'static [Family] {
+        match self {
+            Self::C => &[Family::Labelled],
+            Self::E => &[Family::Vpls],
+        }
+    }
+}
+
+impl BgpBorder {
+    pub fn imports(&self, pe: Ipv4Addr) -> bool {
+        self.import_prefixes.iter().any(|prefix| prefix.contains(&pe))
+    }
+
+    pub fn exports(&self, pe: Ipv4Addr) -> bool {
+        self.export_prefixes.iter().any(|prefix| prefix.contains(&pe))
+    }
+}
+
+impl BgpNeighbor {
+    pub fn option(&self) -> Option<InterAs> {
+        self.border.as_ref().map(|border| border.option)
+    }
+
+    /// Whether a route with this target may come from it and go to it.
+    pub fn shares(&self, target: &RouteTarget) -> bool {
+        self.route_targets.as_ref().is_none_or(|shared| shared.contains(target))
+    }
+}
+
+impl Signalling {
+    /// The neighbours in option (c), by address.
+    pub(crate) fn labelled_borders(&self) -> impl Iterator<Item = (Ipv4Addr, &BgpBorder)> {
+        let neighbors = self.bgp.iter().flat_map(|bgp| &bgp.neighbors);
+        let borders = neighbors.filter_map(|(address, it)| Some((*address, it.border.as_ref()?)));
+        borders.filter(|(_, border)| border.option == InterAs::C)
+    }
+
+    /// Whether trees are signalled across a border.
+    pub(crate) fn crosses(&self, interface: &Name) -> bool {
+        self.labelled_borders().any(|(_, border)| border.interface == *interface)
+    }
+
+    /// The ASBRs that a service has a pseudowire to in option (e), each with our address there.
+    pub(super) fn spoke_borders(
+        &self,
+        import: &BTreeSet<RouteTarget>,
+    ) -> BTreeMap<Ipv4Addr, Ipv4Addr> {
+        let neighbors = self.bgp.iter().flat_map(|bgp| &bgp.neighbors);
+        let has_service = |it: &BgpNeighbor| import.iter().any(|target| it.shares(target));
+        let spokes = neighbors.filter(|(_, it)| it.option() == Some(InterAs::E) && has_service(it));
+        spokes.filter_map(|(address, it)| Some((*address, it.local_address?))).collect()
+    }
+}
+
+impl Reader<'_> {
+    /// Reads the keys of a neighbour that is an ASBR.
+    pub fn bgp_border(
+        &mut self,
+        table: &mut Table<'_>,
+        address: Option<At<Ipv4Addr>>,
+        is_internal: bool,
+    ) -> Option<BgpBorder> {
+        let interface = table.optional("interface", value::INTERFACE);
+        let option = table.word("option", OPTIONS).map(|option| option.value);
+        let [import_prefixes, export_prefixes] = PREFIX_KEYS.map(|key| {
+            let list = table.list(key, value::PREFIX).into_iter().flat_map(|list| list.value);
+            list.map(|prefix| prefix.value).collect()
+        });
+        let (needed, unused): (&[&str], &[&str]) = match option {
+            Some(InterAs::C) => (&PREFIX_KEYS, &["route-targets"]),
+            Some(InterAs::E) => (&["route-targets"], &PREFIX_KEYS),
+            None if table.has("option") => (&[], &[]),
+            None => (&[], &PREFIX_KEYS),
+        };
+        if let Some(span) = table.place("option").or(table.place("interface")) {
+            let keys = ["interface", "option", "local-address"].iter().chain(needed);
+            for key in keys.filter(|key| !table.has(key)) {
+                let cause = format!("this neighbor is across a border, and has no `{key}`");
+                self.report.error(span, cause, "add it");
+            }
+            if is_internal {
+                let cause = "this neighbor is across a border, and has this router's own `asn`";
+                self.report.error(span, cause, "give its AS, or remove `interface` and `option`");
+            }
+        }
+        for (key, span) in unused.iter().filter_map(|key| Some((key, table.place(key)?))) {
+            let cure = "remove it: ASBRs exchange prefixes in option \"c\", and services otherwise";
+            self.report.error(span, format!("`{key}` has no effect on this neighbor"), cure);
+        }
+        self.borders.neighbors.push((address?, interface.clone()?));
+        let interface = interface?.value;
+        Some(BgpBorder { interface, option: option?, import_prefixes, export_prefixes })
+    }
+
+    pub fn border_labels(&mut self, interface: &Name, is_border: bool, list: At<Vec<At<Label>>>) {
+        if !is_border {
+            let cause = "`border-labels` has no effect, since this port honours every label";
+            self.report.error(list.span, cause, "add `border = true`");
+        }
+        self.borders.labels.extend(list.value.into_iter().map(|label| (label, interface.clone())));
+    }
+
+    pub fn finish_borders(&mut self) {
+        let Borders { neighbors, labels } = std::mem::take(&mut self.borders);
+        for (At { value: to, span }, interface) in neighbors {
+            self.require_core(&interface);
+            if let Some(At { value: PortKind::Core { border: false, .. }, span: core }) =
+                self.ports.kind(&interface.value)
+            {
+                let cause = format!("`{}` leads to another AS, and is no border", interface.value);
+                self.report.conflict(core, interface.span, cause, "add `border = true` to it");
+            }
+            if let Some(lsp) = self.transport.lsps.repeat(to, span) {
+                let cause = format!("there are two LSPs to {to}");
+                self.report.conflict(
+                    lsp,
+                    span,
+                    cause,
+                    "remove one: an ASBR is reached by its link",
+                );
+            }
+            let (interface, label) = (interface.value, Label::IMPLICIT_NULL);
+            let hops = vec![Hop { interface, next_hop: to.into(), label }];
+            self.bindings.push(Binding::Lsp(Lsp { to, hops }));
+        }
+        let mut grants = BTreeMap::<_, Vec<_>>::new();
+        for (At { value: label, span }, interface) in labels {
+            if self.in_labels.get(&label).is_none() {
+                let cause = format!("label {label} is no `in-label` of this file");
+                self.report.error(span, cause, "remove it, or add the transit or tree that has it");
+            }
+            grants.entry(label).or_default().push(interface);
+        }
+        let grant = |(label, borders)| Binding::Grant(Grant { label, borders });
+        self.bindings.extend(grants.into_iter().map(grant));
+    }
+}
