@@ -145,3 +145,30 @@ impl Tally {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn heavy_streams_find_room_among_more_light_ones_than_fit() {
+        let (sampler, source) = (Sampler::new().unwrap(), IpAddr::from([203, 0, 113, 1]));
+        let group = |number: u32| IpAddr::V4(Ipv4Addr::from_bits(232 << 24 | number));
+        let (light, heavy) = (2 * (BUCKETS * WAYS) as u32, 50);
+        for number in 0..light {
+            // A service each, so that every frame stands for itself alone.
+            let vsi = VsiId::new(1 + number as usize % 100).unwrap();
+            sampler.sample(vsi, source, group(number), 60);
+            if number >= light - 5000 {
+                sampler.sample(VsiId::default(), source, group(number % heavy), 1500);
+            }
+        }
+        let (mut all, mut found) = (0, Vec::new());
+        sampler.drain(|vsi, _, traffic| {
+            all += 1;
+            found.extend((vsi == VsiId::default()).then_some(traffic.frames));
+        });
+        assert!(all <= BUCKETS * WAYS);
+        assert_eq!(found, vec![u64::from(5000 / heavy); heavy as usize]);
+    }
+}

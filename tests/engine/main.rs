@@ -12,3 +12,4 @@ mod rig;
 mod short_cuts;
 #[path = "../skip.rs"]
 mod skip;
+mod snooping;

@@ -144,3 +144,18 @@ fn a_train_with_one_odd_frame_fares_as_its_frames_do_alone() {
         }
     }
 }
+
+#[test]
+fn a_train_stops_at_a_service_that_snoops() {
+    let (mut twins, (port, wrap, site)) = (Twins::new(), WAYS[10]);
+    let (ether_type, packet) = ip([203, 0, 113, 1].into(), [232, 1, 1, 1].into(), UDP, &[0; 26]);
+    let frames =
+        vec![wrap(&ethernet([1, 0, 0x5e, 1, 1, 1], station(site, 0), ether_type, &packet)); 40];
+    for (routers, copies) in [(Some(Default::default()), 0), (None, 40)] {
+        for rig in &mut twins.0 {
+            rig.model.set_snooping(&"blue".into(), routers.clone());
+            rig.settle();
+            assert_eq!(rig.receive(port, &frames).sent.len(), copies);
+        }
+    }
+}

@@ -23,6 +23,9 @@ fn the_engine_benchmark_gives_a_row_for_each_scenario() -> Result<()> {
         assert_eq!(row["macs"], 1000);
         assert!(row["ns_per_frame"].as_f64() > Some(0.0) && row["floor_ns"].is_number(), "{row}");
     }
+    let compared = rows.iter().filter(|row| row["off_ratio"].as_f64() > Some(0.0));
+    let compared = Vec::from_iter(compared.map(|row| &row["scenario"]));
+    assert_eq!(compared, ["snooped", "metered", "metered-selective"]);
     Ok(())
 }
 

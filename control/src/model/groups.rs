@@ -150,7 +150,7 @@ impl Model {
     }
 
     /// `None` if its member or service has gone, even if another has the id by now.
-    pub(crate) fn name_punt(&self, punt: Punt) -> Option<Punted> {
+    pub fn name_punt(&self, punt: Punt) -> Option<Punted> {
         let vpls = self.groups.names.get(&punt.vsi)?;
         let snooped = self.groups.services.get(vpls).filter(|it| it.routers.is_some())?;
         let (member, _) = snooped.names.get(&punt.member).filter(|it| it.1 <= punt.serial)?;
@@ -164,7 +164,7 @@ impl Model {
     }
 
     /// In the ids of the last commit. `None` unless the service snoops and has those members.
-    pub(crate) fn address(
+    pub fn address(
         &self,
         vpls: &str,
         Injection { to, from, leaf, frame }: Injection<MemberName>,

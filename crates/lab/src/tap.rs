@@ -64,6 +64,11 @@ impl Tap {
         Ok(self.gather()?.clone())
     }
 
+    /// The same, and they are forgotten.
+    pub fn take(&self) -> Result<Vec<Frame>> {
+        Ok(std::mem::take(&mut *self.gather()?))
+    }
+
     /// The frames with this note that have arrived.
     pub fn copies(&self, note: &str) -> Result<Vec<Frame>> {
         Ok(self.gather()?.iter().filter(|frame| frame.has_note(note)).cloned().collect())

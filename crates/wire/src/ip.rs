@@ -83,17 +83,20 @@ impl Header {
 
     fn rare_role(&self, frame: &[u8]) -> Role {
         let packet = &frame[..self.end.min(frame.len())];
-        let (mut protocol, mut at, is_ipv4) =
-            (self.protocol, self.transport, self.source.is_ipv4());
+        let is_ipv4 = self.source.is_ipv4();
+        let (mut protocol, mut at) = match frame.get(self.start + 6) {
+            Some(&first) if !is_ipv4 => (first, self.start + 40),
+            _ => (self.protocol, self.transport),
+        };
         // Only the first fragment has the message's type.
         let mut is_first = !is_ipv4 || u16_at(frame, self.start + 6).is_some_and(|it| it << 3 == 0);
-        while is_first && let Some([next, length, high, low]) = array_at(packet, at) {
+        while is_first && let Some([next, length]) = array_at(packet, at) {
             at += match protocol {
                 AUTHENTICATION => 8 + usize::from(length) * 4,
                 _ if is_ipv4 => break,
                 HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => 8 + usize::from(length) * 8,
                 FRAGMENT => {
-                    is_first = u16::from_be_bytes([high, low]) >> 3 == 0;
+                    is_first = u16_at(packet, at + 2).is_some_and(|it| it >> 3 == 0);
                     8
                 }
                 _ => break,

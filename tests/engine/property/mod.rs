@@ -6,6 +6,7 @@
 mod random;
 mod reference;
 mod setup;
+mod snooping;
 mod traffic;
 mod trial;
 
@@ -40,7 +41,9 @@ const CASES: &str = "\
     reserved-label; unknown-label; unknown-context-label; bad-label-stack; ttl-expired; not-ip;
     next-hop-down; bad-control-word; fragment; associated-channel; missing-tag; not-e-tree-vlan;
     bad-source; l2-control; service-mtu; egress-mtu; same-segment; split-horizon; leaf-to-leaf;
-    member-down; no-receiver";
+    member-down; no-receiver; no-listener; snooped (S,G); snooped (*,G); unregistered;
+    snooped from the mesh; snooped to a spoke; kept from a leaf that listens; a report kept from a host;
+    a leaf's message punted; a message from the mesh punted; metered";
 
 fn number(variable: &str) -> Option<u64> {
     let text = env::var(variable).ok()?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::IpAddr;
 
+use super::snooping::Snooped;
 use crate::frames::DOT1AD;
 
 pub const PORTS: [&str; 8] = ["core0", "core1", "core2", "ce0", "ce1", "ce2", "ce3", "ce4"];
@@ -28,6 +29,8 @@ pub struct Setup {
     pub transits: BTreeMap<u32, Option<Hop>>,
     pub trees: Vec<Tree>,
     pub services: Vec<Service>,
+    /// By service. The model is told of it directly.
+    pub snooping: BTreeMap<String, Snooped>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -139,6 +142,10 @@ impl Member {
 }
 
 impl Service {
+    pub fn is_metered(&self) -> bool {
+        self.name.starts_with('g')
+    }
+
     pub fn members(&self) -> impl Iterator<Item = Member> {
         self.acs.iter().copied().map(Member::Ac).chain(self.pws.iter().copied().map(Member::Pw))
     }

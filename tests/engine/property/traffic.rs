@@ -28,6 +28,29 @@ fn payload(rng: &mut Rng) -> Vec<u8> {
     payload
 }
 
+/// A message that may be the snooper's, perhaps behind extension headers or in a fragment.
+fn wrapped(rng: &mut Rng, source: IpAddr, group: IpAddr) -> (u16, Vec<u8>) {
+    let (own, types, extensions): (_, &[u8], &[u8]) = match group {
+        IpAddr::V4(_) => (IGMP, &[0x11, 0x12, 0x16, 0x17, 0x22, 0x30], &[AUTHENTICATION]),
+        IpAddr::V6(_) => (
+            ICMPV6,
+            &[128, 130, 131, 132, 135, 143, 151],
+            &[HOP_BY_HOP, ROUTING, FRAGMENT, AUTHENTICATION, DESTINATION_OPTIONS],
+        ),
+    };
+    let (mut protocol, mut payload) = (rng.pick(&[own, own, PIM, UDP]), vec![rng.pick(types); 24]);
+    for _ in 0..rng.pick(&[0, 0, 1, 1, 2]) {
+        let extension = rng.pick(extensions);
+        let header = match extension {
+            FRAGMENT => vec![protocol, 0, 0, rng.pick(&[1, 1, 8]), 0, 0, 0, 7],
+            AUTHENTICATION => [&[protocol, 2][..], &[0; 14]].concat(),
+            _ => [&[protocol, 1][..], &[0; 14]].concat(),
+        };
+        (protocol, payload) = (extension, [header, payload].concat());
+    }
+    ip(source, group, protocol, &payload)
+}
+
 fn multicast(rng: &mut Rng) -> (Address, (u16, Vec<u8>)) {
     let ((source, group), payload) = (source_and_group(rng), payload(rng));
     let link_local: IpAddr = match group {
@@ -37,11 +60,10 @@ fn multicast(rng: &mut Rng) -> (Address, (u16, Vec<u8>)) {
     let packet = match rng.u8(..12) {
         0 => ip(source, link_local, UDP, &payload),
         1 => ip(source, source, UDP, &payload),
-        2 if group.is_ipv4() => ip(source, group, 2, &[0x16, 0, 0, 0, 233, 252, 0, 1]),
-        2 => {
-            let router_alert = [58, 0, 5, 2, 0, 0, 1, 0];
-            let message = [rng.pick(&[130, 131, 132, 143]); 24];
-            ip(source, group, 0, &[&router_alert[..], &message].concat())
+        2 if group.is_ipv6() && rng.bool() => ip(source, DHCP_SERVERS.into(), UDP, &payload),
+        2..5 => {
+            let group = rng.pick(&[group, link_local]);
+            wrapped(rng, source, group)
         }
         _ => ip(source, group, UDP, &payload),
     };

@@ -12,7 +12,7 @@ use softpe_wire::Mac;
 use super::random::{Dice, NEIGHBOURS};
 use super::reference::{Coverage, Fates, Host, Router, Table, Transmission};
 use super::setup::{CORES, PORTS, Setup, neighbour_address};
-use super::traffic;
+use super::{snooping, traffic};
 use crate::frames::{Entry, neighbour_mac, port_mac};
 use crate::rig::{Drops, Outcome, Rig};
 
@@ -50,7 +50,15 @@ impl<'a> Trial<'a> {
         for port in 0..CORES {
             NEIGHBOURS.for_each(|neighbour| self.set_neighbour(port, neighbour, true));
         }
+        self.configure();
+    }
+
+    fn configure(&mut self) {
         self.rig.configure(&self.setup.text());
+        for service in &self.setup.services {
+            self.rig.model.set_metering(&service.name.as_str().into(), service.is_metered());
+        }
+        self.rig.settle();
     }
 
     pub fn step(&mut self) {
@@ -68,6 +76,7 @@ impl<'a> Trial<'a> {
                 }
             }
             16..18 => return self.reconfigure(),
+            18..21 => snooping::change(&mut self.rng, &mut self.setup, &mut self.rig.model),
             _ => return self.batch(port),
         }
         self.rig.settle();
@@ -76,8 +85,11 @@ impl<'a> Trial<'a> {
 
     fn reconfigure(&mut self) {
         let before = self.setup.core_vlans;
+        let mut snooping = std::mem::take(&mut self.setup.snooping);
         self.setup.change(&mut self.rng);
-        self.rig.configure(&self.setup.text());
+        snooping.retain(|name, _| self.setup.services.iter().any(|service| service.name == *name));
+        self.setup.snooping = snooping;
+        self.configure();
         // A core port is opened again for a new VLAN, and is down meanwhile.
         let mut meanwhile = self.host.clone();
         meanwhile.ports.retain(|port, _| before.get(*port) == self.setup.core_vlans.get(*port));
@@ -156,6 +168,17 @@ impl<'a> Trial<'a> {
             panic!("{story}");
         }
         self.compare_macs();
+        self.compare_what_goes_up();
+    }
+
+    fn compare_what_goes_up(&mut self) {
+        let Rig { model, dataplane, .. } = &mut self.rig;
+        let punts = dataplane.punts().into_iter().map(|punt| model.name_punt(punt).unwrap());
+        assert_eq!(Vec::from_iter(punts), std::mem::take(&mut self.table.punts));
+        let measured = dataplane.measure().streams.into_iter().map(|(vsi, stream, traffic)| {
+            ((model.vsi_name(vsi).unwrap().to_string(), (stream.source, stream.group)), traffic)
+        });
+        assert_eq!(BTreeMap::from_iter(measured), std::mem::take(&mut self.table.metered));
     }
 
     /// On each port, a frame's copies may come in any order, but before those of the next frame.

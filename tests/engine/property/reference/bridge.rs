@@ -4,6 +4,7 @@ use softpe_channel::DropReason::{self, *};
 
 use super::stream::Kind;
 use super::*;
+use crate::property::snooping::name;
 
 impl Arrival<'_> {
     /// Why this member may not have the frame.
@@ -54,10 +55,18 @@ impl<'a> Router<'a> {
             return Ok(vec![self.to_member(arrival, member)]);
         }
         let (trees, covered) = self.trees_for(arrival);
+        let kind = stream::kind(frame);
+        let (listeners, punted) =
+            (self.listeners(arrival, kind), self.send_up(table, arrival, kind));
         let (mut fates, mut withheld) = (Fates::new(), Vec::new());
         for member in service.members() {
             match arrival.barred_from(member) {
                 _ if matches!(member, Member::Pw(pw) if covered.contains(&pw)) => {}
+                _ if !member.is_mesh()
+                    && listeners.is_some_and(|it| !it.contains(&name(member))) =>
+                {
+                    self.coverage.note_if(punted, "a report kept from a host");
+                }
                 Err(LeafToLeaf) => withheld.push(LeafToLeaf),
                 Err(_) => {}
                 Ok(()) if self.is_up(member) => fates.push(self.to_member(arrival, member)),
@@ -73,7 +82,8 @@ impl<'a> Router<'a> {
             }
         }
         let reason = [MemberDown, LeafToLeaf].into_iter().find(|why| withheld.contains(why));
-        require(!fates.is_empty(), reason.unwrap_or(NoReceiver))?;
+        let nobody = if listeners.is_some() { NoListener } else { NoReceiver };
+        require(!fates.is_empty() || (punted && reason.is_none()), reason.unwrap_or(nobody))?;
         Ok(fates)
     }
 

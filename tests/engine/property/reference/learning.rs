@@ -1,5 +1,8 @@
 //! Address learning (RFC 4762 sections 4.2 and 9.1), with the limit and the damping of moves.
 
+use softpe_channel::Traffic;
+use softpe_control::model::Punted;
+
 use super::*;
 
 #[derive(Debug, Clone, Copy)]
@@ -16,6 +19,9 @@ pub type Listing = BTreeMap<(String, Address), String>;
 pub struct Table {
     /// In seconds.
     pub now: u64,
+    /// What the control plane is due: messages, and the traffic of each service's streams.
+    pub punts: Vec<Punted>,
+    pub metered: BTreeMap<(String, Stream), Traffic>,
     addresses: BTreeMap<(String, Address), Learned>,
 }
 

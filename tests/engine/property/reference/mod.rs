@@ -4,6 +4,7 @@
 mod bridge;
 mod labels;
 mod learning;
+mod snooping;
 mod stream;
 
 use std::cell::RefCell;

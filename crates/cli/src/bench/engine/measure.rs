@@ -63,6 +63,13 @@ impl<'a> Setup<'a> {
             .filter(|(meter, _)| matches!(meter, Meter::Circuit(_) | Meter::Label(_)));
         let counted: u64 = arrivals.map(|(_, traffic)| traffic.frames).sum();
         ensure!(counted == frames, "the engine counted {counted} frames, not {frames}");
+        if self.scenario.is_metered() {
+            let streams = self.programmer.measure(Duration::ZERO).streams;
+            let metered: u64 = streams.iter().map(|(.., traffic)| traffic.frames).sum();
+            // The frames since the last sample are not in yet, nor the streams that found no room.
+            let is_close = metered.abs_diff(frames) <= 128 + frames / 100;
+            ensure!(is_close, "the engine metered {metered} frames, not {frames}");
+        }
         let bytes = self.programmer.mac_table_bytes() as f64 / held as f64;
         Ok(Row { frames, table_bytes_per_mac: (held >= 1_000_000).then_some(bytes), ..row })
     }
@@ -103,7 +110,7 @@ pub fn cost(scenario: &Scenario, time: Duration) -> Result<Row> {
 }
 
 /// The cost of `scenario`, and its ratio to that of `base`. Their rounds take turns.
-pub fn against(scenario: &Scenario, base: &Scenario, time: Duration) -> Result<Row> {
+pub fn against(scenario: &Scenario, base: &Scenario, time: Duration) -> Result<(Row, f64)> {
     let mut setups = [Setup::new(scenario, 1)?, Setup::new(base, 1)?];
     let (mut costs, mut ratios) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
@@ -114,7 +121,7 @@ pub fn against(scenario: &Scenario, base: &Scenario, time: Duration) -> Result<R
     }
     let [setup, base] = setups;
     base.audit(Row::default())?;
-    setup.audit(Row { one_vsi_ratio: Some(median(&mut ratios)), ..summary(costs) })
+    Ok((setup.audit(summary(costs))?, median(&mut ratios)))
 }
 
 /// Rounds of one worker and of two take turns, so that the machine's drift cancels.

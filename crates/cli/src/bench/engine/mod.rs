@@ -1,6 +1,7 @@
 //! `softpe bench engine`. docs/performance.md gives the method.
 
 mod measure;
+mod multicast;
 mod plan;
 mod rig;
 mod scenario;
@@ -48,6 +49,8 @@ enum Kind {
     },
     /// The cost, and its ratio to the same work in one VSI.
     Spread,
+    /// The cost, and its ratio to this work, which lacks one feature.
+    Feature(Build),
     Scaling,
     Stall(Upheaval),
 }
@@ -77,6 +80,9 @@ struct Row {
     table_bytes_per_mac: Option<f64>,
     /// The cost over that of `vsis-1`.
     one_vsi_ratio: Option<f64>,
+    /// The cost over that with snooping or metering off. Other scenarios do not have the field.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    off_ratio: Option<f64>,
     /// Two workers' rate over one's.
     speedup: Option<f64>,
     longest_batch_us: Option<f64>,
@@ -100,6 +106,9 @@ fn cases() -> Vec<Case> {
         add("decap-mixed", |lan| lan.mixed(plan::CORE), lan, cost);
     }
     add("selective", Lan::selective, small, cost);
+    add("snooped", Lan::snooped, small, Kind::Feature(Lan::streams_in));
+    add("metered", |lan| lan.streams_out().metered(), small, Kind::Feature(Lan::streams_out));
+    add("metered-selective", |lan| lan.selective().metered(), small, Kind::Feature(Lan::selective));
     add("e-tree", Lan::e_tree, small, cost);
     add("swap", |lan| lan.transit(1), Lan::of(0), cost);
     add("replicate4", |lan| lan.transit(4), Lan::of(0), cost);
@@ -151,7 +160,10 @@ pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
             (Kind::Cost { target }, _) => {
                 measure::cost(&scenario, time).map(|row| Row { target_ns: target, ..row })
             }
-            (Kind::Spread, _) => measure::against(&scenario, &lan.spread(1), time),
+            (Kind::Spread, _) => measure::against(&scenario, &lan.spread(1), time)
+                .map(|(row, ratio)| Row { one_vsi_ratio: Some(ratio), ..row }),
+            (Kind::Feature(off), _) => measure::against(&scenario, &off(lan), time)
+                .map(|(row, ratio)| Row { off_ratio: Some(ratio), ..row }),
             (Kind::Scaling, Some(cpus)) => measure::scaling(&scenario, time, cpus),
             (Kind::Stall(upheaval), Some(cpus)) => measure::stall(&scenario, upheaval, cpus),
             (_, None) => {
@@ -182,6 +194,7 @@ fn table(rows: &[Row]) -> Table {
                 .filter(|target| row.ns_per_frame > *target)
                 .map(|_| "above target".into()),
             row.one_vsi_ratio.map(|ratio| format!("{ratio:.2} times one VSI")),
+            row.off_ratio.map(|ratio| format!("{ratio:.2} times with it off")),
             row.speedup.map(|speedup| format!("{speedup:.2} times one worker")),
             row.table_bytes_per_mac.map(|bytes| format!("{bytes:.1} bytes a MAC")),
             row.longest_batch_us

@@ -14,8 +14,8 @@ const HOSTS: [Ipv4Addr; 2] = [Ipv4Addr::new(203, 0, 113, 1), Ipv4Addr::new(203, 
 const GROUP_MAC: Mac = Mac([0x01, 0x00, 0x5e, 0x01, 0x01, 0x01]);
 /// Transport label and pseudowire label of the first peer.
 const PW: [usize; 2] = [1000, 10_000];
-const TREE: usize = 3000;
-const INNER: usize = 600;
+pub const TREE: usize = 3000;
+pub const INNER: usize = 600;
 
 /// One copy that must leave: `header`, then the frame that arrived without its first `strip` bytes.
 pub struct Departure {
@@ -34,7 +34,7 @@ pub struct Fate {
 }
 
 /// Writes the frame with this serial number.
-type Draw = Box<dyn Fn(&mut Rng, u64, &mut Vec<u8>) -> Fate + Sync>;
+pub type Draw = Box<dyn Fn(&mut Rng, u64, &mut Vec<u8>) -> Fate + Sync>;
 /// Writes a frame from the station with this number, and gives the port that it arrives on.
 type Teach = Box<dyn Fn(u64, &mut Vec<u8>) -> usize + Sync>;
 
@@ -50,19 +50,19 @@ pub struct Scenario {
     pub learns: bool,
 }
 
-fn local(random: &mut Rng, stations: u64) -> Mac {
+pub fn local(random: &mut Rng, stations: u64) -> Mac {
     station(random.u64(..stations / 2) * 2)
 }
 
-fn remote(random: &mut Rng, stations: u64) -> Mac {
+pub fn remote(random: &mut Rng, stations: u64) -> Mac {
     station(random.u64(..stations / 2) * 2 + 1)
 }
 
-fn to_core(labels: &[usize], control_word: bool) -> Departure {
+pub fn to_core(labels: &[usize], control_word: bool) -> Departure {
     Departure { port: CORE, strip: 0, header: leaving(labels, control_word) }
 }
 
-fn to_access(strip: usize) -> Vec<Departure> {
+pub fn to_access(strip: usize) -> Vec<Departure> {
     vec![Departure { port: ACCESS, strip, header: Vec::new() }]
 }
 
@@ -86,7 +86,7 @@ impl Lan {
         Self { stations, len: 60, decoy: true }
     }
 
-    fn plan(self, peers: usize, e_tree: Option<ETreeVlans>) -> (Plan, softpe_channel::Entry) {
+    pub fn plan(self, peers: usize, e_tree: Option<ETreeVlans>) -> (Plan, softpe_channel::Entry) {
         let mut plan = Plan::new();
         let mut edge = vec![plan.circuit(0, ACCESS, None, e_tree.is_some())];
         edge.extend(self.decoy.then(|| plan.circuit(0, DECOY, None, false)));
@@ -97,7 +97,7 @@ impl Lan {
         (plan, mesh[0])
     }
 
-    fn scenario(
+    pub fn scenario(
         self,
         plan: Plan,
         port: usize,
@@ -298,7 +298,7 @@ fn teach(remote_tag: Option<[u8; 4]>) -> Teach {
 }
 
 /// Binds the label of an aggregate tree from the root with this number.
-fn receive(plan: &mut Plan, number: usize) {
+pub fn receive(plan: &mut Plan, number: usize) {
     let delivery = Some(Delivery::Context { root: root(number), control_word: false });
     plan.label(TREE + number, LabelAction::Tree { branches: Vec::new(), delivery });
 }
