@@ -17,7 +17,7 @@ use crate::stats::Counter;
 
 /// The mean gap between samples grows by one frame after each so many frames of a period.
 const FRAMES_PER_STEP: u64 = 8192;
-const WIDEST_GAP: u64 = 64;
+const WIDEST_GAP: u64 = 256;
 const BUCKETS: usize = 8192;
 const WAYS: usize = 8;
 
@@ -63,13 +63,19 @@ struct Tally {
     period: u64,
     buckets: Pages<[Slot; WAYS]>,
     used: Vec<u16>,
+    random: fastrand::Rng,
 }
 
 impl Sampler {
     pub fn new() -> io::Result<Self> {
         let tally = |period| {
             let (buckets, used) = (Pages::sparse(BUCKETS)?, Vec::with_capacity(BUCKETS));
-            io::Result::Ok(Mutex::new(Tally { period, buckets, used }))
+            io::Result::Ok(Mutex::new(Tally {
+                period,
+                buckets,
+                used,
+                random: fastrand::Rng::new(),
+            }))
         };
         let (paces, hasher) = (Pages::sparse(VsiId::LIMIT)?, DefaultHashBuilder::default());
         Ok(Self { paces, tally: tally(1)?, spare: tally(0)?, hasher })
@@ -82,26 +88,27 @@ impl Sampler {
         skip.get().checked_sub(1).map(|left| skip.set(left)).is_none()
     }
 
-    #[cold]
-    #[inline(never)]
-    pub fn sample(&self, vsi: VsiId, source: IpAddr, group: IpAddr, len: u32) {
+    /// Counts a frame for its source and group, if it is part of a stream, and draws the next gap.
+    pub fn sample(&self, vsi: VsiId, stream: Option<(IpAddr, IpAddr)>, len: u32) {
         let Ok(mut tally) = self.tally.try_lock() else { return };
         let pace = &self.paces[vsi.index()];
-        let bits = |address| match address {
-            IpAddr::V4(address) => address.to_bits().into(),
-            IpAddr::V6(address) => address.to_bits(),
-        };
-        let (vsi, is_ipv4) = (vsi.index() as u16, group.is_ipv4());
-        let key = Key { source: bits(source), group: bits(group), vsi, is_ipv4 };
-        let (hash, frames) = (self.hasher.hash_one(key), pace.skipped.get() + 1);
-        tally.add(hash as usize % BUCKETS, key, frames, frames * u64::from(len));
-
+        let frames = pace.skipped.get() + 1;
+        if let Some((source, group)) = stream {
+            let bits = |address| match address {
+                IpAddr::V4(address) => address.to_bits().into(),
+                IpAddr::V6(address) => address.to_bits(),
+            };
+            let (vsi, is_ipv4) = (vsi.index() as u16, group.is_ipv4());
+            let key = Key { source: bits(source), group: bits(group), vsi, is_ipv4 };
+            let bucket = self.hasher.hash_one(key) as usize % BUCKETS;
+            tally.add(bucket, key, frames, frames * u64::from(len));
+        }
         let before = if pace.period.get() == tally.period { pace.frames.get() } else { 0 };
         pace.period.set(tally.period);
         pace.frames.set(before + frames);
         // A fixed gap would keep step with streams that take turns.
         let mean = (before / FRAMES_PER_STEP).min(WIDEST_GAP - 1);
-        let skip = ((self.hasher.hash_one((before, hash)) >> 32) * (2 * mean + 1)) >> 32;
+        let skip = tally.random.u64(..=2 * mean);
         pace.skip.set(skip);
         pace.skipped.set(skip);
     }
@@ -156,11 +163,11 @@ mod tests {
         let group = |number: u32| IpAddr::V4(Ipv4Addr::from_bits(232 << 24 | number));
         let (light, heavy) = (2 * (BUCKETS * WAYS) as u32, 50);
         for number in 0..light {
-            // A service each, so that every frame stands for itself alone.
+            // Over many services, so that every frame stands for itself alone.
             let vsi = VsiId::new(1 + number as usize % 100).unwrap();
-            sampler.sample(vsi, source, group(number), 60);
+            sampler.sample(vsi, Some((source, group(number))), 60);
             if number >= light - 5000 {
-                sampler.sample(VsiId::default(), source, group(number % heavy), 1500);
+                sampler.sample(VsiId::default(), Some((source, group(number % heavy))), 1500);
             }
         }
         let (mut all, mut found) = (0, Vec::new());

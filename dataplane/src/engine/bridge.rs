@@ -122,8 +122,13 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         }
         let kind = if destination == Mac::BROADCAST { Flood::Broadcast } else { Flood::Multicast };
         self.police(job, kind)?;
-        if kind == Flood::Multicast && job.vsi.reads_ip(job.from.mesh) {
-            return self.flood_multicast(job);
+        if kind == Flood::Multicast {
+            if job.vsi.is_metered && !job.from.mesh && self.stats.sampler.is_due(job.vsi_id) {
+                self.sample(job);
+            }
+            if job.vsi.reads_ip(job.from.mesh) {
+                return self.flood_multicast(job);
+            }
         }
         if job.from.mesh {
             return self.flood(job, job.vsi.edge(), &[]);

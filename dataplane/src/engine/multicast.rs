@@ -21,18 +21,14 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         match (header.role(frame), vsi.snooping.as_deref()) {
             (Role::Data, _) if ip::is_always_flooded(group) => {}
             (Role::Data, snooping) => {
-                if !job.from.mesh {
-                    if vsi.is_metered && self.stats.sampler.is_due(job.vsi_id) {
-                        self.stats.sampler.sample(job.vsi_id, source, group, job.frame.len);
-                    }
-                    if vsi.streams != 0
-                        && let Some((stream, entry)) =
-                            self.view.tables.streams.get(job.vsi_id, source, group)
-                    {
-                        self.note(|| Step::Stream(stream));
-                        self.view.meters.count(entry.meter, job.frame.len);
-                        mesh = &entry.members;
-                    }
+                if !job.from.mesh
+                    && vsi.streams != 0
+                    && let Some((stream, entry)) =
+                        self.view.tables.streams.get(job.vsi_id, source, group)
+                {
+                    self.note(|| Step::Stream(stream));
+                    self.view.meters.count(entry.meter, job.frame.len);
+                    mesh = &entry.members;
                 }
                 if let Some(snooping) = snooping {
                     let matched;
@@ -54,6 +50,20 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             }
         }
         self.flood(job, edge, mesh)
+    }
+
+    /// Only a frame that is sampled has its header read for metering.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn sample(&self, job: &Job<'a>) {
+        let frame = self.bytes(job.frame);
+        let header = ip::Header::of(frame).filter(|header| {
+            header.destination.is_multicast()
+                && header.role(frame) == Role::Data
+                && !ip::is_always_flooded(header.destination)
+        });
+        let stream = header.map(|header| (header.source, header.destination));
+        self.stats.sampler.sample(job.vsi_id, stream, job.frame.len);
     }
 
     #[cold]

@@ -87,7 +87,7 @@ impl VsiEntry {
     /// Whether the IP header of a multicast frame from the mesh, or from the edge, matters.
     #[inline(always)]
     pub fn reads_ip(&self, from_mesh: bool) -> bool {
-        self.snooping.is_some() || !from_mesh && (self.streams != 0 || self.is_metered)
+        self.snooping.is_some() || (!from_mesh && self.streams != 0)
     }
 
     fn find_sole_edge(&mut self) {

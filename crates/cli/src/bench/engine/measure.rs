@@ -67,7 +67,7 @@ impl<'a> Setup<'a> {
             let streams = self.programmer.measure(Duration::ZERO).streams;
             let metered: u64 = streams.iter().map(|(.., traffic)| traffic.frames).sum();
             // The frames since the last sample are not in yet, nor the streams that found no room.
-            let is_close = metered.abs_diff(frames) <= 128 + frames / 100;
+            let is_close = metered.abs_diff(frames) <= 512 + frames / 100;
             ensure!(is_close, "the engine metered {metered} frames, not {frames}");
         }
         let bytes = self.programmer.mac_table_bytes() as f64 / held as f64;
