@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
+use softpe_channel::Stream;
 use softpe_wire::bgp::{NlriKey, RouteTarget};
 
 use super::rib::Rib;
@@ -26,6 +27,8 @@ pub(super) trait Application {
     fn handle_service(&mut self, _vpls: &Name, _: ServiceChange) {}
 
     fn handle_lsp(&mut self, _to: Ipv4Addr) {}
+
+    fn handle_interest(&mut self, _vpls: &Name, _: Stream) {}
 
     /// A path with this target has come, changed or gone, or the target is newly imported.
     /// [`Rib::imported`] has what is left. Every application hears of every imported target, in

@@ -9,6 +9,7 @@ mod labelled;
 mod path;
 mod peers;
 mod rib;
+mod selective;
 mod session;
 mod trees;
 pub mod view;
@@ -16,6 +17,8 @@ mod vpls;
 
 use std::net::Ipv4Addr;
 use std::time::Instant;
+
+use softpe_channel::{Counters, Stream};
 
 use crate::config::Signalling;
 use crate::model::binding::Name;
@@ -28,6 +31,8 @@ use discovery::Discovery;
 use labelled::Labelled;
 use peers::Peers;
 use rib::Rib;
+use selective::Selective;
+pub use selective::view as streams;
 use trees::Trees;
 use vpls::Services;
 
@@ -44,11 +49,18 @@ struct Applications {
     vpls: Services,
     discovery: Discovery,
     trees: Trees,
+    selective: Selective,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 4] {
-        [&mut self.labelled, &mut self.vpls, &mut self.discovery, &mut self.trees]
+    fn all(&mut self) -> [&mut dyn Application; 5] {
+        [
+            &mut self.labelled,
+            &mut self.vpls,
+            &mut self.discovery,
+            &mut self.trees,
+            &mut self.selective,
+        ]
     }
 
     /// Puts trees on the routes of their services, and says whether there was any to put.
@@ -59,6 +71,12 @@ impl Applications {
             self.discovery.set_pmsi(cx, vpls, pmsi);
         }
         !attributes.is_empty()
+    }
+}
+
+impl Bgp {
+    pub fn streams(&self, cx: &Context, counters: &Counters) -> Vec<streams::Stream> {
+        self.applications.selective.report(cx, counters)
     }
 }
 
@@ -94,6 +112,12 @@ impl Speaker for Bgp {
 
     fn handle_lsp(&mut self, to: Ipv4Addr) {
         self.applications.all().into_iter().for_each(|application| application.handle_lsp(to));
+    }
+
+    fn handle_interest(&mut self, vpls: &Name, stream: Stream) {
+        for application in self.applications.all() {
+            application.handle_interest(vpls, stream);
+        }
     }
 
     fn handle_transport(&mut self, cx: &mut Context, event: Event) {

@@ -10,7 +10,7 @@ use super::reader::Reader;
 use super::report::{At, Claims};
 use super::service::Service;
 use super::table::Table;
-use super::{BgpBorder, BgpFloods, ETreeTerms, LdpPseudowire, PwId, VplsId, value};
+use super::{BgpBorder, BgpFloods, BgpSelective, ETreeTerms, LdpPseudowire, PwId, VplsId, value};
 use crate::model::Change;
 use crate::model::binding::{FlowLabels, Name, PwMode};
 use crate::node::transport::Password;
@@ -29,6 +29,7 @@ pub struct Bgp {
     pub discovering: BTreeMap<Name, BgpDiscovery>,
     /// For the services of both kinds.
     pub floods: BTreeMap<Name, BgpFloods>,
+    pub selective: BTreeMap<Name, BgpSelective>,
 }
 
 /// What this router is to every neighbour.
@@ -149,6 +150,7 @@ impl Bgp {
         changes.extend(entries("bgp in", [old, new].map(|of| Some(&of?.services))));
         changes.extend(entries("bgp discovery in", [old, new].map(|of| Some(&of?.discovering))));
         changes.extend(BgpFloods::difference([old, new].map(|of| Some(&of?.floods))));
+        changes.extend(BgpSelective::difference([old, new].map(|of| Some(&of?.selective))));
         changes
     }
 }
@@ -197,6 +199,7 @@ impl Reader<'_> {
             services: BTreeMap::new(),
             discovering: BTreeMap::new(),
             floods: BTreeMap::new(),
+            selective: BTreeMap::new(),
         })
     }
 
@@ -281,6 +284,7 @@ impl Reader<'_> {
         });
         let control_word = table.value("control-word", value::BOOL).unwrap_or(true);
         let flow_label = table.flag("flow-label").is_some();
+        let withdraw_delay = table.value("withdraw-delay", value::DELAY);
         table.finish(&[])?;
 
         if !self.bgp.is_on {
@@ -329,6 +333,7 @@ impl Reader<'_> {
         let floods = self.bgp_floods(service, &import, &export);
         let (joins_trees, bgp) = (floods.joins, self.signalling.bgp.as_mut()?);
         bgp.floods.insert(vpls.clone(), floods);
+        bgp.selective.insert(vpls.clone(), BgpSelective::new(rd, withdraw_delay));
         if let Some(At { value: vpls_id, .. }) = vpls_id {
             let listed_peers = service.peers.keys().copied().collect();
             let config = BgpDiscovery {

@@ -70,12 +70,16 @@ impl Signalling {
     }
 
     /// Their identifiers outlast their services, so all their frames have inner labels. A tree
-    /// that one service with `bgp` has to itself is left for BGP to root.
+    /// that one service with `bgp` has to itself, or that has only streams, is left for BGP to root.
     pub(crate) fn shared_tunnels(&self, router_id: Ipv4Addr) -> impl Iterator<Item = Root> {
         let mut own = self.bgp_senders();
         own.retain(|_, services| services.len() == 1);
         self.p2mp_pseudowires.keys().for_each(|(_, tree)| _ = own.remove(tree));
-        let shared = self.trees.iter().filter(move |(name, _)| !own.contains_key(name));
+        let mut selective = self.selective_trees();
+        self.bgp_senders().keys().for_each(|tree| _ = selective.remove(tree));
+        self.p2mp_pseudowires.keys().for_each(|(_, tree)| _ = selective.remove(tree));
+        let is_shared = move |name: &Name| !own.contains_key(name) && !selective.contains(name);
+        let shared = self.trees.iter().filter(move |(name, _)| is_shared(name));
         shared.filter_map(move |(name, tree)| tree.root(name, router_id))
     }
 }
@@ -102,24 +106,26 @@ impl Reader<'_> {
     }
 
     /// `others` are the entry's keys for other kinds of tree, where it has them.
+    pub fn check_bgp_send(&self, tree: &At<Name>, others: [(&str, Option<Span>); 2]) {
+        for (key, span) in others.into_iter().filter_map(|(key, span)| Some((key, span?))) {
+            let cause = format!("`{key}` cannot go with a tree that BGP announces");
+            let cure = "remove it: BGP gives the label, and finds the PEs";
+            self.report.error(span, cause, cure);
+        }
+        if self.signalling.trees.get(&tree.value).is_some_and(|it| it.control_word) {
+            let cause = format!("BGP cannot announce the control word of tree `{}`", tree.value);
+            self.report.error(tree.span, cause, "remove `control-word` from the tree");
+        }
+    }
+
     pub fn bgp_send(
         &mut self,
         service: &Service,
         tree: At<Name>,
         except: Option<At<Vec<At<Ipv4Addr>>>>,
-        others: impl Iterator<Item = (&'static str, Option<Span>)>,
     ) -> Option<()> {
-        for (key, span) in others.filter_map(|(key, span)| Some((key, span?))) {
-            let cause = format!("`{key}` cannot go with a tree that BGP announces");
-            let cure = "remove it: all floods go on the tree, to every PE that is discovered";
-            self.report.error(span, cause, cure);
-        }
         self.count_member(tree.span);
         let config = self.signalling.trees.get(&tree.value)?;
-        if config.control_word {
-            let cause = format!("BGP cannot announce the control word of tree `{}`", tree.value);
-            self.report.error(tree.span, cause, "remove `control-word` from the tree");
-        }
         let bgp = self.signalling.bgp.as_mut()?;
         let floods = bgp.floods.get_mut(&service.name)?;
         if floods.tree.replace(tree.value).is_some() {

@@ -5,6 +5,7 @@
 
 mod bgp;
 mod bgp_floods;
+mod bgp_selective;
 mod border;
 mod diagnostics;
 mod multicast;
@@ -34,6 +35,7 @@ use softpe_channel::Settings;
 
 pub use self::bgp::{Bgp, BgpDiscovery, BgpLocal, BgpNeighbor, BgpVpls};
 pub use self::bgp_floods::BgpFloods;
+pub use self::bgp_selective::{BgpSelective, Promotion};
 pub use self::border::{BgpBorder, InterAs};
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};

@@ -35,6 +35,8 @@ struct Seen {
     inclusive: Claims<Carrier>,
     covered: Claims<Ipv4Addr>,
     streams: Claims<Stream>,
+    /// The first selective entry that is signalled, and the first that is not.
+    kinds: Claims<bool>,
 }
 
 impl Reader<'_> {
@@ -58,6 +60,7 @@ impl Reader<'_> {
         let group = table.optional("group", value::GROUP);
         let except = table.list("except", value::ROUTER);
         let others = ["label", "source", "group"].map(|key| (key, table.place(key)));
+        let promotion = self.promotion(&mut table, tree.as_ref());
         table.finish(&[])?;
 
         let tree = tree?;
@@ -68,9 +71,21 @@ impl Reader<'_> {
             return None;
         }
         let is_signalled = matches!(self.find_tree(&tree)?.value, Course::Signalled);
+        let [given_source, given_group] = [source, group].map(|it| it.and_then(|at| at.value));
+        let stream = Stream { source: given_source, group: given_group };
         if is_signalled && service.has_bgp {
-            let others = others.into_iter().chain([("peers", peers.map(|peers| peers.span))]);
-            return self.bgp_send(service, tree, except, others);
+            self.check_bgp_send(&tree, [others[0], ("peers", peers.map(|peers| peers.span))]);
+            let named = source.or(group).map(|at| At { value: stream, span: at.span });
+            if named.is_none() && promotion.is_none() {
+                return self.bgp_send(service, tree, except);
+            }
+            named.inspect(|_| _ = self.selective(seen, stream, span));
+            self.check_streams_alike(seen, true, span);
+            return self.bgp_selective(service, tree, named, promotion, except.map(|it| it.span));
+        }
+        if let Some(promotion) = promotion {
+            let cause = "`promote-kbps` is for a signalled tree in a service with `bgp`";
+            self.report.error(promotion.span, cause, "remove it, and name a `source` or `group`");
         }
         if let Some(except) = except {
             let cause = "`except` is for a signalled tree in a service with `bgp`";
@@ -105,8 +120,8 @@ impl Reader<'_> {
         let scope = match (peers, source.or(group)) {
             (Some(peers), None) => self.inclusive(service, seen, carrier, peers),
             (None, _) => {
-                let [source, group] = [source, group].map(|given| given.and_then(|at| at.value));
-                self.selective(seen, Stream { source, group }, span)
+                self.check_streams_alike(seen, false, span);
+                self.selective(seen, stream, span)
             }
             (Some(_), Some(stream)) => {
                 let cause = "`peers` cannot go with `source` or `group`";
@@ -152,6 +167,16 @@ impl Reader<'_> {
             self.report.conflict(first, peers.span, cause, "merge the two lists of `peers`");
         }
         Scope::Inclusive(peers.value.iter().map(|peer| peer.value).collect())
+    }
+
+    /// BGP's leaves know nothing of a static stream, so one would go astray among its wildcards.
+    fn check_streams_alike(&self, seen: &mut Seen, is_signalled: bool, span: Span) {
+        if seen.kinds.repeat(is_signalled, span).is_none()
+            && let Some(first) = seen.kinds.get(&!is_signalled)
+        {
+            let cause = "this service has streams on both static and signalled trees";
+            self.report.conflict(first.span, span, cause, "put them all on trees of one kind");
+        }
     }
 
     fn selective(&self, seen: &mut Seen, stream: Stream, span: Span) -> Scope {

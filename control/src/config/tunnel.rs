@@ -29,6 +29,8 @@ pub struct SignalledTree {
     pub control_word: bool,
     /// In seconds.
     pub switchover_delay: u16,
+    /// The same for a stream, which has another default.
+    pub stream_switchover_delay: u16,
     #[serde(flatten)]
     pub grouping: Option<Grouping>,
     #[serde(flatten)]
@@ -84,7 +86,7 @@ impl Reader<'_> {
     pub fn signalled_tree(&mut self, name: Option<At<Name>>, mut table: Table<'_>) -> Option<()> {
         let signal = table.word("signal", SIGNAL);
         let control_word = table.flag("control-word").is_some();
-        let switchover_delay = table.value("switchover-delay", value::DELAY).unwrap_or(1);
+        let switchover_delay = table.value("switchover-delay", value::DELAY);
         let grouping = self.grouping(&mut table);
         let engineering = self.engineering(signal.map(|signal| signal.value), &mut table);
         let sound = table.finish(&[]);
@@ -104,7 +106,8 @@ impl Reader<'_> {
         let tree = SignalledTree {
             signal: signal?.value,
             control_word,
-            switchover_delay,
+            switchover_delay: switchover_delay.unwrap_or(1),
+            stream_switchover_delay: switchover_delay.unwrap_or(3),
             grouping,
             engineering,
         };

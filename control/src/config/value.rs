@@ -56,6 +56,7 @@ pub const ASN: Kind<u32> = number!("an AS number", 1..=4_294_967_294);
 pub const DELAY: Kind<u16> = number!("a number of seconds", 0..=3600);
 pub const PERCENT: Kind<u8> = number!("a percentage", 0..=100);
 pub const MAX_TREES: Kind<usize> = number!("a number of trees", 1..=4096);
+pub const WASTE: Kind<u32> = number!("kilobits per second", 0..=4_294_967_295);
 pub const ROUTE_LIMIT: Kind<u32> = number!("a number of routes", 1..=16_777_216);
 
 pub const VE_ID: Kind<VeId> = Kind {

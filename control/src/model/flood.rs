@@ -81,6 +81,9 @@ impl Service<'_> {
         if let Some((_, members)) = flood.streams.remove(&Stream::ALL) {
             flood.broadcast = members;
         }
+        if let Some(members) = self.model.selected(&self.vpls.name, Stream::ALL) {
+            flood.broadcast = members;
+        }
         flood.unknown = match self.vpls.unknown_unicast {
             UnknownUnicast::Tree => flood.broadcast.clone(),
             UnknownUnicast::Pw => ids(&mesh),
@@ -107,7 +110,7 @@ impl Service<'_> {
         peers.iter().filter_map(serve).collect()
     }
 
-    fn tree(&self, send: &TreeSend) -> TreeMember {
+    pub fn tree(&self, send: &TreeSend) -> TreeMember {
         let tree = self.model.rooted_tree(send);
         TreeMember {
             label: send.label,

@@ -4,12 +4,15 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
 use hashbrown::HashMap;
-use softpe_channel::ContextLabel;
+use softpe_channel::{ContextLabel, Stream};
 use softpe_wire::Label;
 
-use super::binding::{Binding, Hop, Name};
+use super::binding::{Binding, Hop, Name, Pseudowire, Vpls};
+use super::selection::Carrier;
 
-/// Something that is computed as one, or that such a thing reads. Ports sort first.
+/// Something that is computed as one, or that such a thing reads.
+///
+/// A commit takes them in this order, and one may mark those after it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Unit {
     /// An interface: its binding, its link and its state.
@@ -23,27 +26,57 @@ pub(super) enum Unit {
     /// A tree's own label and state. Nothing reads it, so that a change to one service does not
     /// reach the others on the tree.
     Switching(Name),
+    /// A service's pseudowires and its own settings.
+    Mesh(Name),
+    /// These two are of a service's selections.
+    Carrier(Box<(Name, Carrier)>),
+    Stream(Box<(Name, Stream)>),
     Service(Name),
+    /// What a service receives from a tree under a label.
+    Receive(Box<(Name, Name, Option<Label>)>),
     Dispute(ContextLabel),
+}
+
+impl Unit {
+    /// The service of one that receives, or else itself.
+    pub fn owner(&self) -> Self {
+        if let Self::Receive(it) = self { Self::Service(it.0.clone()) } else { self.clone() }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Graph {
     /// Who reads each unit, and through how many bindings.
     readers: HashMap<Unit, HashMap<Unit, u32>>,
+    /// Those that are read. Every commit asks for them.
+    pub neighbours: BTreeSet<(Name, IpAddr)>,
     /// Holds every reader of what it holds.
     stale: BTreeSet<Unit>,
 }
 
 impl Graph {
     pub fn add(&mut self, binding: &Binding) {
-        for (input, reader) in self.touch_binding(binding) {
+        let edges = self.touch_binding(binding);
+        self.connect(edges);
+    }
+
+    pub fn remove(&mut self, binding: &Binding) {
+        let edges = self.touch_binding(binding);
+        self.disconnect(edges);
+    }
+
+    /// Each edge is an input and its reader.
+    pub fn connect(&mut self, edges: impl IntoIterator<Item = (Unit, Unit)>) {
+        for (input, reader) in edges {
+            if let Unit::Neighbour(interface, address) = &input {
+                self.neighbours.insert((interface.clone(), *address));
+            }
             *self.readers.entry(input).or_default().entry(reader).or_default() += 1;
         }
     }
 
-    pub fn remove(&mut self, binding: &Binding) {
-        for (input, reader) in self.touch_binding(binding) {
+    pub fn disconnect(&mut self, edges: impl IntoIterator<Item = (Unit, Unit)>) {
+        for (input, reader) in edges {
             let Some(readers) = self.readers.get_mut(&input) else { continue };
             match readers.get_mut(&reader) {
                 Some(count @ 2..) => *count -= 1,
@@ -51,6 +84,9 @@ impl Graph {
             }
             if readers.is_empty() {
                 self.readers.remove(&input);
+                if let Unit::Neighbour(interface, address) = input {
+                    self.neighbours.remove(&(interface, address));
+                }
             }
         }
     }
@@ -69,8 +105,8 @@ impl Graph {
         !self.stale.is_empty()
     }
 
-    pub fn take_stale(&mut self) -> BTreeSet<Unit> {
-        std::mem::take(&mut self.stale)
+    pub fn pop_stale(&mut self) -> Option<Unit> {
+        self.stale.pop_first()
     }
 
     /// The services that read a unit directly, in no order.
@@ -81,11 +117,12 @@ impl Graph {
         })
     }
 
+    #[cfg(test)]
     pub fn inputs(&self) -> impl Iterator<Item = &Unit> {
         self.readers.keys()
     }
 
-    fn readers(&self, input: &Unit) -> impl Iterator<Item = &Unit> + use<'_> {
+    pub fn readers(&self, input: &Unit) -> impl Iterator<Item = &Unit> + use<'_> {
         self.readers.get(input).into_iter().flat_map(HashMap::keys)
     }
 
@@ -106,7 +143,10 @@ impl Graph {
             Binding::Circuit(ac) => (service(&ac.vpls), vec![Unit::Port(ac.interface.clone())]),
             Binding::Pseudowire(pw) => (service(&pw.vpls), vec![Unit::Lsp(pw.peer)]),
             Binding::Send(send) => (service(&send.vpls), vec![Unit::Tree(send.tree.clone())]),
-            Binding::Receive(from) => (service(&from.vpls), vec![Unit::Tree(from.tree.clone())]),
+            Binding::Receive(from) => (
+                Unit::Receive((from.vpls.clone(), from.tree.clone(), from.label).into()),
+                vec![Unit::Tree(from.tree.clone()), Unit::Mesh(from.vpls.clone())],
+            ),
         };
         let mut edges: Vec<_> = inputs.into_iter().map(|input| (input, unit.clone())).collect();
         if let Binding::Tree(tree) = binding {
@@ -118,6 +158,10 @@ impl Graph {
             if from.label.is_none() {
                 edges.push((unit.clone(), Unit::Switching(from.tree.clone())));
             }
+        } else if let Binding::Vpls(Vpls { name: vpls, .. })
+        | Binding::Pseudowire(Pseudowire { vpls, .. }) = binding
+        {
+            self.touch(Unit::Mesh(vpls.clone()));
         }
         self.touch(unit);
         edges

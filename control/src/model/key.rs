@@ -7,6 +7,7 @@ use softpe_channel::Stream;
 use softpe_wire::{Label, VlanId};
 
 use super::binding::{Binding, Circuit, Name, Pseudowire, Scope, TreeSend};
+use super::selection::Carrier;
 
 /// A binding replaces the one that has the same key.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,6 +103,17 @@ enum MemberKind {
     Pseudowire(Ipv4Addr),
     /// All that a service sends on a tree under one label.
     Tree(Name, Option<Label>),
+    Replica(Ipv4Addr, Label),
+}
+
+impl MemberKey {
+    pub fn carrier(vpls: &Name, carrier: &Carrier) -> Self {
+        let kind = match *carrier {
+            Carrier::Tree(ref tree, label) => MemberKind::Tree(tree.clone(), label),
+            Carrier::Replica(peer, label) => MemberKind::Replica(peer, label),
+        };
+        Self(vpls.clone(), kind)
+    }
 }
 
 impl From<&Circuit> for MemberKey {
@@ -126,7 +138,7 @@ impl Display for MemberKey {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match &self.1 {
             MemberKind::Circuit(interface, vlan) => write!(f, "ac {interface}{}", after(".", vlan)),
-            MemberKind::Pseudowire(peer) => write!(f, "pw {peer}"),
+            MemberKind::Pseudowire(peer) | MemberKind::Replica(peer, _) => write!(f, "pw {peer}"),
             MemberKind::Tree(tree, _) => write!(f, "tree {tree}"),
         }
     }

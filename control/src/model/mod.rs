@@ -16,6 +16,7 @@ mod metering;
 mod notice;
 mod port;
 mod report;
+mod selection;
 mod service;
 mod signalled;
 mod store;
@@ -27,6 +28,7 @@ mod unlearn;
 mod usable;
 pub mod view;
 
+use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -44,6 +46,8 @@ pub use key::{Key, Part};
 use metering::Metering;
 pub use notice::Notice;
 use port::Driven;
+pub use selection::Selection;
+use selection::Selections;
 use store::Store;
 use tables::{Delta, Tables};
 use unlearn::Unlearning;
@@ -80,6 +84,9 @@ pub struct Model {
     blocked: HashMap<Name, Name>,
     driven: HashMap<Name, Driven>,
     disputed: HashSet<ContextLabel>,
+    selections: HashMap<Name, Selections>,
+    /// How many routes give each receive that [`Model::receive`] has set.
+    receivers: BTreeMap<Key, usize>,
     tables: Tables,
     unlearning: Unlearning,
     groups: Groups,
@@ -144,13 +151,7 @@ impl Model {
 
     /// The neighbours to keep resolved, sorted.
     pub fn next_hops(&self) -> Vec<(Name, IpAddr)> {
-        let hops = self.store.graph.inputs().filter_map(|unit| match unit {
-            Unit::Neighbour(interface, address) => Some((interface.clone(), *address)),
-            _ => None,
-        });
-        let mut hops: Vec<_> = hops.collect();
-        hops.sort_unstable();
-        hops
+        self.store.graph.neighbours.iter().cloned().collect()
     }
 
     /// Whether every port whose interface exists has had the dataplane's answer.
@@ -173,7 +174,7 @@ impl Model {
     pub fn commit(&mut self) -> Commit {
         let (mut commit, mut delta) = (Commit::default(), Delta::default());
         // Ports come first in this order, so all else sees them as they will be.
-        for unit in self.store.graph.take_stale() {
+        while let Some(unit) = self.store.graph.pop_stale() {
             let yielded = match &unit {
                 Unit::Port(interface) => {
                     self.drive(interface, &mut delta, &mut commit);
@@ -181,6 +182,13 @@ impl Model {
                 }
                 Unit::Transit(label) => self.transit_yield(*label),
                 Unit::Switching(tree) => self.tree_yield(tree),
+                Unit::Mesh(vpls) => {
+                    self.follow_mesh(vpls);
+                    continue;
+                }
+                Unit::Carrier(it) => self.carrier_yield(&it.0, &it.1),
+                Unit::Stream(it) => self.stream_yield(&it.0, it.1),
+                Unit::Receive(it) => self.receive_yield(it),
                 Unit::Service(name) => {
                     commit.services.push(name.clone());
                     self.service(name).map(|service| service.yielded())

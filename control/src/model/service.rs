@@ -1,9 +1,9 @@
 //! The table entries of one service.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use softpe_channel::{
-    CircuitKey, Command, ContextLabel, ETreeVlans, Entry, LabelAction, Member, NextHop, Output,
+    CircuitKey, Command, ETreeVlans, Entry, LabelAction, Member, MemberId, NextHop, Output,
     StormLimits, Tag, Untag, Vsi, VsiId,
 };
 use softpe_wire::mpls::StackEntry;
@@ -27,20 +27,20 @@ pub(super) struct Service<'a> {
     pub circuits: Vec<&'a Circuit>,
     pub pseudowires: Vec<&'a Pseudowire>,
     pub sends: Vec<&'a TreeSend>,
-    pub receives: Vec<&'a TreeReceive>,
 }
 
 impl Model {
     pub(super) fn service<'a>(&'a self, name: &'a Name) -> Option<Service<'a>> {
         let (id, vpls) = (self.vsi_id(name)?, self.store.vpls(name)?);
-        let (circuits, pseudowires, sends, receives) = Default::default();
-        let mut service = Service { model: self, id, vpls, circuits, pseudowires, sends, receives };
+        let (circuits, pseudowires, sends) = Default::default();
+        let mut service = Service { model: self, id, vpls, circuits, pseudowires, sends };
         for part in self.store.parts(name, Part::Vpls) {
             match part {
                 Binding::Circuit(ac) => service.circuits.push(ac),
                 Binding::Pseudowire(pw) => service.pseudowires.push(pw),
                 Binding::Send(send) => service.sends.push(send),
-                Binding::Receive(from) => service.receives.push(from),
+                // They sort last, and may be thousands.
+                Binding::Receive(_) => break,
                 _ => {}
             }
         }
@@ -82,8 +82,9 @@ impl Service<'_> {
     pub fn yielded(&self) -> Yield {
         let mut out = Yield::default();
         self.circuits.iter().for_each(|ac| self.circuit(ac, &mut out));
-        self.pseudowires.iter().for_each(|pw| self.pseudowire(pw, &mut out));
-        self.context_labels(&mut out);
+        self.pseudowires
+            .iter()
+            .for_each(|pw| self.pseudowire(pw, self.model.store.member(*pw), &mut out));
         let flood = self.flooding();
         for (id, tree) in flood.trees {
             out.entries.push(Command::Member(id, Some(self.tree_member(tree))));
@@ -98,29 +99,16 @@ impl Service<'_> {
         out
     }
 
+    pub fn receives(&self) -> impl Iterator<Item = &TreeReceive> {
+        let parts = self.model.store.parts(&self.vpls.name, Part::Receive("".into(), None));
+        parts.filter_map(|part| if let Binding::Receive(from) = part { Some(from) } else { None })
+    }
+
     pub fn circuit_keys(&self, ac: &Circuit) -> impl Iterator<Item = CircuitKey> + use<> {
         let port =
             self.model.port_id(&ac.interface).filter(|_| self.model.is_access(&ac.interface));
         let vlans = [ac.vlan].into_iter().chain(ac.leaf_vlan.map(Some));
         vlans.filter_map(move |vlan| Some(CircuitKey { port: port?, vlan }))
-    }
-
-    /// A signalled label that cannot be used is claimed all the same, so that it cannot lead into
-    /// another service for which its root announces it too.
-    fn context_labels(&self, out: &mut Yield) {
-        let (mut used, mut unused) = (BTreeSet::new(), Vec::new());
-        for (from, label) in self.receives.iter().filter_map(|from| Some((from, from.label?))) {
-            let Some(tree) = self.model.store.tree(&from.tree) else { continue };
-            let Some(label) = tree.root.map(|root| ContextLabel { root, label }) else { continue };
-            if let Ok((_, entry)) = self.model.usable_receive(from) {
-                out.entries.push(Command::ContextLabel(label, Some(entry)));
-                used.insert(label);
-            } else if tree.signalled.is_some() {
-                unused.push(label);
-            }
-        }
-        unused.retain(|label| !used.contains(label));
-        out.entries.extend(unused.into_iter().map(|label| Command::ContextLabel(label, None)));
     }
 
     fn circuit(&self, ac: &Circuit, out: &mut Yield) {
@@ -150,8 +138,8 @@ impl Service<'_> {
         out.entries.extend(keys.map(|key| Command::Circuit(key, Some(entry))));
     }
 
-    fn pseudowire(&self, pw: &Pseudowire, out: &mut Yield) {
-        let (vsi, id) = (self.id, self.model.store.member(pw));
+    pub fn pseudowire(&self, pw: &Pseudowire, id: MemberId, out: &mut Yield) {
+        let vsi = self.id;
         let Pseudowire { flow_label, control_word, .. } = *pw;
         let usable = self.model.usable_pseudowire(self.vpls, pw);
         out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
@@ -186,7 +174,7 @@ impl Service<'_> {
         }
     }
 
-    fn tree_member(&self, tree: TreeMember) -> Member {
+    pub fn tree_member(&self, tree: TreeMember) -> Member {
         let TreeMember { label, control_word, branches, leaves_only } = tree;
         let output = |(hop, outer): (NextHop, Label)| {
             let labels = [outer].into_iter().chain(label).collect();

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use softpe_channel::{Command, ContextLabel};
 
-use super::binding::{Binding, Name, Pseudowire};
+use super::binding::{Binding, Name, Pseudowire, TreeReceive};
 use super::graph::Unit;
 use super::tables::Yield;
 use super::{Link, Model};
@@ -12,6 +12,25 @@ use super::{Link, Model};
 impl Model {
     pub fn pseudowire(&self, vpls: &Name, peer: Ipv4Addr) -> Option<&Pseudowire> {
         self.store.pseudowire(vpls, peer)
+    }
+
+    /// Sets a receive that several routes may give, until each has called [`Model::stop_receiving`].
+    pub fn receive(&mut self, from: TreeReceive) {
+        let binding = Binding::Receive(from);
+        *self.receivers.entry(binding.key()).or_default() += 1;
+        // It takes no id, so it cannot find the model full.
+        _ = self.insert(binding);
+    }
+
+    pub fn stop_receiving(&mut self, from: TreeReceive) {
+        let key = Binding::Receive(from).key();
+        match self.receivers.get_mut(&key) {
+            Some(count @ 2..) => *count -= 1,
+            _ => {
+                self.receivers.remove(&key);
+                self.remove(&key);
+            }
+        }
     }
 
     /// The inner labels that the configuration receives.

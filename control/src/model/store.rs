@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use softpe_channel::{MemberId, PortId, VsiId};
+use softpe_wire::Label;
 
 use super::binding::{Binding, Name, PortKind, Pseudowire, Tree, TreeReceive, Vpls};
 use super::change::Change;
@@ -163,12 +164,15 @@ impl Store {
 
     /// What services receive from a tree, in no order.
     pub fn receives<'a>(&'a self, tree: &'a Name) -> impl Iterator<Item = &'a TreeReceive> {
-        self.graph.services(&Unit::Tree(tree.clone())).flat_map(move |vpls| {
-            self.parts(vpls, Part::Receive(tree.clone(), None)).map_while(move |part| match part {
-                Binding::Receive(receive) if receive.tree == *tree => Some(receive),
-                _ => None,
-            })
+        self.graph.readers(&Unit::Tree(tree.clone())).filter_map(|unit| match unit {
+            Unit::Receive(key) => self.receive(key),
+            _ => None,
         })
+    }
+
+    pub fn receive(&self, key: &(Name, Name, Option<Label>)) -> Option<&TreeReceive> {
+        let key = Key::Service(key.0.clone(), Part::Receive(key.1.clone(), key.2));
+        if let Binding::Receive(from) = self.get(&key)? { Some(from) } else { None }
     }
 
     /// The id of a member whose binding is in the store.

@@ -1,10 +1,11 @@
 //! The labels of transit LSPs and of trees.
 
-use softpe_channel::{Branch, Command, Delivery, LabelAction};
+use softpe_channel::{Branch, Command, ContextLabel, Delivery, LabelAction};
 use softpe_wire::Label;
 
 use super::Model;
 use super::binding::{Binding, Hop, Name, Relay, Tree};
+use super::graph::Unit;
 use super::key::Key;
 use super::notice::{Fact, Subject};
 use super::tables::Yield;
@@ -47,6 +48,11 @@ impl Model {
     pub(super) fn tree_yield(&self, name: &Name) -> Option<Yield> {
         let tree = self.store.tree(name)?;
         let mut facts = vec![Fact::state(Subject::Tree(name.clone()), &self.usable_tree(tree))];
+        // A selective tunnel comes and goes with its viewers, which is no news.
+        let mut readers = self.store.graph.readers(&Unit::Tree(name.clone()));
+        if readers.any(|unit| matches!(unit, Unit::Carrier(_))) {
+            facts.clear();
+        }
         let Some(label) = tree.in_label else { return Some(Yield { entries: vec![], facts }) };
         let mut branches = Vec::new();
         for branch in &tree.branches {
@@ -56,6 +62,17 @@ impl Model {
         }
         let action = LabelAction::Tree { branches, delivery: self.delivery(tree) };
         Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
+    }
+
+    /// A signalled label that cannot be used is claimed all the same, so that it cannot lead into
+    /// another service for which its root announces it too.
+    pub(super) fn receive_yield(&self, key: &(Name, Name, Option<Label>)) -> Option<Yield> {
+        let from = self.store.receive(key)?;
+        let tree = self.store.tree(&from.tree)?;
+        let label = ContextLabel { root: tree.root?, label: from.label? };
+        let entry = self.usable_receive(from).ok().map(|(_, entry)| entry);
+        let entries = vec![Command::ContextLabel(label, entry)];
+        (entry.is_some() || tree.signalled.is_some()).then_some(Yield { entries, facts: vec![] })
     }
 
     fn delivery(&self, tree: &Tree) -> Option<Delivery> {

@@ -204,17 +204,22 @@ impl Tables {
     }
 
     pub fn is_contested(&self, ingress: Ingress) -> bool {
-        self.claims.get(&ingress).is_some_and(|claims| claims.len() > 1)
+        self.holder(ingress) == Holder::Several
     }
 
+    /// One service may have an inner label on several of a root's trees, some of them down.
     fn holder(&self, ingress: Ingress) -> Holder {
-        match self.claims.get(&ingress).map(Few::as_slice) {
-            None => Holder::Nobody,
-            Some([unit]) => {
-                let entry = at(&self.units[unit].entries, Slot::Ingress(ingress))[0].clone();
-                Holder::One(Box::new((unit.clone(), entry)))
-            }
-            Some(_) => Holder::Several,
+        let Some(units) = self.claims.get(&ingress) else { return Holder::Nobody };
+        let owner = units[0].owner();
+        let is_shared = matches!(ingress, Ingress::Context(_))
+            && units.iter().all(|unit| unit.owner() == owner);
+        let claim = |unit| &at(&self.units[unit].entries, Slot::Ingress(ingress))[0];
+        let mut usable =
+            units.iter().map(claim).filter(|it| !matches!(it, Command::ContextLabel(_, None)));
+        let entry = usable.next().unwrap_or_else(|| claim(&units[0]));
+        match units.len() == 1 || is_shared && usable.all(|other| other == entry) {
+            true => Holder::One(Box::new((owner, entry.clone()))),
+            false => Holder::Several,
         }
     }
 }

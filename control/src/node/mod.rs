@@ -118,6 +118,10 @@ impl Node {
         self.speakers.bgp.report(now)
     }
 
+    pub fn streams(&self, counters: &softpe_channel::Counters) -> Vec<bgp::streams::Stream> {
+        self.speakers.bgp.streams(&self.cx, counters)
+    }
+
     /// Whether any protocol is on. If none is, routes and addresses are not needed.
     pub fn is_signalling(&self) -> bool {
         self.signalling.is_on()

@@ -5,6 +5,7 @@ mod ldp;
 mod listener;
 pub mod protocol;
 mod query;
+mod streams;
 mod tap;
 
 use std::io;
@@ -85,6 +86,7 @@ impl Client {
             Request::ShowLdpBindings { name } => {
                 self.reply(ldp::bindings(router, name).await).await
             }
+            Request::ShowStreams { name } => self.reply(streams::streams(router, name).await).await,
             Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
             Request::ShowBgpLabeled { name } => self.reply(bgp::labelled(router, name).await).await,
             Request::ShowBgpDrops {} => self.reply(bgp::drops(router).await).await,

@@ -33,6 +33,9 @@ pub enum Request {
     ShowTree {
         name: Option<String>,
     },
+    ShowStreams {
+        name: Option<String>,
+    },
     ShowLabels {
         name: Option<String>,
     },

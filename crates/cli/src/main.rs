@@ -12,6 +12,7 @@ mod output;
 mod packaging;
 mod run;
 mod show;
+mod streams;
 mod tables;
 mod top;
 mod trace;

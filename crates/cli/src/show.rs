@@ -10,7 +10,7 @@ use softpe_wire::Mac;
 
 use crate::client::Client;
 use crate::output::{Table, join, note, print, print_json};
-use crate::{bgp, ldp, tables};
+use crate::{bgp, ldp, streams, tables};
 
 #[derive(clap::Subcommand)]
 pub enum Subject {
@@ -50,6 +50,12 @@ pub enum Subject {
     #[command(alias = "trees")]
     Tree {
         /// Only this tree
+        name: Option<String>,
+    },
+    /// Multicast streams: who wants each, its selective tree, its rate and what that saves
+    #[command(alias = "stream")]
+    Streams {
+        /// Only those of this service, source, group or sending PE
         name: Option<String>,
     },
     /// Incoming labels, in the platform's space and in each root's
@@ -97,6 +103,9 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
         }
         Subject::Tree { name } => {
             list(client, Request::ShowTree { name }, json, "trees", tables::trees).await?;
+        }
+        Subject::Streams { name } => {
+            list(client, Request::ShowStreams { name }, json, "streams", streams::tables).await?;
         }
         Subject::Labels { name } => {
             list(client, Request::ShowLabels { name }, json, "labels", tables::labels).await?;

@@ -148,6 +148,14 @@ impl Host {
         socket.set_nonblocking(true)?;
         Ok(Listener(socket))
     }
+
+    /// As [`Host::listen`], for what one source sends to a group. Dropping it leaves the group.
+    pub fn listen_to(&self, source: Ipv4Addr, group: Ipv4Addr) -> Result<Listener> {
+        let socket = self.node.enter(|| Ok(UdpSocket::bind((group, UDP_PORT))?))?;
+        socket2::SockRef::from(&socket).join_ssm_v4(&source, &group, &self.ip)?;
+        socket.set_nonblocking(true)?;
+        Ok(Listener(socket))
+    }
 }
 
 /// A UDP socket on a host. What reaches it has passed the kernel's checks of checksums.

@@ -18,6 +18,8 @@ pub struct BgpPeer {
     reader: MessageReader,
     writer: MessageWriter,
     is_closed: bool,
+    /// All that has come, as it was on the wire, until a test takes it.
+    pub octets: Vec<u8>,
 }
 
 impl BgpPeer {
@@ -96,7 +98,10 @@ impl BgpPeer {
         let is_ours = |event: &Event| matches!(event, Event::Received(id, _) | Event::Closed(id, _) if *id == self.id);
         for event in net.take_events_if(&self.router, is_ours) {
             match event {
-                Event::Received(_, bytes) => self.reader.push(&bytes),
+                Event::Received(_, bytes) => {
+                    self.reader.push(&bytes);
+                    self.octets.extend(bytes);
+                }
                 _ => self.is_closed = true,
             }
         }
@@ -110,7 +115,7 @@ impl BgpPeer {
 
     fn new(router: &str, id: ConnectionId) -> Self {
         let (reader, writer) = Default::default();
-        Self { router: router.into(), id, reader, writer, is_closed: false }
+        Self { router: router.into(), id, reader, writer, is_closed: false, octets: Vec::new() }
     }
 
     fn act(&self, net: &mut Network, action: Action) {

@@ -245,6 +245,13 @@ impl Network {
         view(self.node(router).model(), &counters)
     }
 
+    /// The views of `show streams`.
+    #[track_caller]
+    pub fn streams(&mut self, router: &str) -> Vec<bgp::streams::Stream> {
+        let counters = self.engine(router).counters();
+        self.node(router).streams(&counters)
+    }
+
     /// For its counters and the addresses that it has learned.
     #[track_caller]
     pub fn engine(&mut self, router: &str) -> &mut InMemory {

@@ -7,7 +7,7 @@ use softpe_channel::ETreeVlans;
 use softpe_wire::Label;
 use tracing::warn;
 
-use crate::model::binding::{Binding, Name, TreeReceive};
+use crate::model::binding::{Name, TreeReceive};
 use crate::node::Context;
 use crate::node::tunnels::TunnelId;
 
@@ -22,14 +22,14 @@ pub(super) struct Leaf {
 
 /// How a PE sends a service's floods.
 #[derive(Clone, PartialEq)]
-pub(super) struct Offer {
+pub(in crate::bgp) struct Offer {
     pub tunnel: TunnelId,
     pub label: Option<Label>,
     pub vlans: Option<ETreeVlans>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
-pub(super) enum Refusal {
+pub(in crate::bgp) enum Refusal {
     #[error("tunnel type {0} is not supported")]
     TunnelType(u8),
     #[error("RSVP-TE builds it, and there is no [rsvp] here")]
@@ -68,25 +68,24 @@ impl Leaf {
         }
         wanted.as_ref().inspect(|new| cx.tunnels.join(&new.tunnel));
         if let Some(old) = self.taken.remove(&sender) {
-            cx.model.remove(&receive(cx, &sender, &old).key());
+            cx.model.stop_receiving(receive(cx, &sender, &old));
             cx.tunnels.leave(&old.tunnel);
         }
         if let Some(new) = wanted {
-            // It takes no id, so it cannot find the model full.
-            _ = cx.model.insert(receive(cx, &sender, &new));
+            cx.model.receive(receive(cx, &sender, &new));
             self.taken.insert(sender, new);
         }
     }
 }
 
 /// The model delivers to neither of two services that claim one label, or one tree without any.
-fn receive(cx: &Context, (vpls, pe): &Sender, offer: &Offer) -> Binding {
-    Binding::Receive(TreeReceive {
+pub(in crate::bgp) fn receive(cx: &Context, (vpls, pe): &Sender, offer: &Offer) -> TreeReceive {
+    TreeReceive {
         vpls: vpls.clone(),
         tree: cx.tunnels.name(&offer.tunnel),
         label: offer.label,
         sender: *pe,
         peer_vlans: offer.vlans,
         control_word: false,
-    })
+    }
 }

@@ -163,7 +163,11 @@ fn doubt(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> 
 }
 
 /// RFC 7117 section 4.2.
-fn offer(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Result<Option<Offer>, Refusal> {
+pub(in crate::bgp) fn offer(
+    pe: Ipv4Addr,
+    route: &Attributes,
+    floods: &BgpFloods,
+) -> Result<Option<Offer>, Refusal> {
     let is_wanted = |it: &&Pmsi| floods.joins || is_rsvp_te(&it.tunnel) && floods.joins_rsvp_te;
     let Some(pmsi) = route.pmsi.as_ref().filter(is_wanted) else { return Ok(None) };
     let tunnel =

@@ -30,7 +30,9 @@ use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange};
 use bundle::{Bundles, Place};
 use leaf::Leaf;
+pub(super) use leaf::{Offer, Refusal, receive};
 use members::Members;
+pub(super) use members::offer;
 use root::Root;
 
 #[derive(Default)]

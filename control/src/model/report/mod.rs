@@ -106,14 +106,13 @@ impl Model {
             }
         }
         for service in self.services() {
-            for (send, sent) in service.sends.iter().zip(service.sent(service.flooding(), counters))
-            {
-                if let Some((view, members)) = views.get_mut(&send.tree) {
+            for (member, sent) in service.sent(service.flooding(), counters) {
+                if let Some((view, members)) = views.get_mut(&sent.tree) {
                     view.sent.push(sent);
-                    members.insert(Meter::Member(self.store.member(*send)));
+                    members.insert(Meter::Member(member));
                 }
             }
-            for from in &service.receives {
+            for from in service.receives() {
                 if let Some((view, _)) = views.get_mut(&from.tree) {
                     view.received.push(self.received(from, counters));
                 }
@@ -125,6 +124,13 @@ impl Model {
             view::Tree { aggregation, traffic: Totals::new(rx, sum(counters, members)), ..view }
         };
         views.into_values().map(total).collect()
+    }
+
+    /// The streams that the configuration puts on static trees.
+    pub(crate) fn static_streams(&self, counters: &Counters) -> impl Iterator<Item = view::Sent> {
+        let having = self.services().filter(|it| it.sends.iter().any(|it| it.stream().is_some()));
+        let sent = having.flat_map(|it| Vec::from_iter(it.sent(it.flooding(), counters)));
+        sent.map(|(_, sent)| sent).filter(|sent| sent.selective)
     }
 
     fn tree_view(&self, tree: &Tree) -> view::Tree {
@@ -289,7 +295,7 @@ impl Model {
         self.uncontested(ingress).map(|()| meter)
     }
 
-    fn received(&self, from: &TreeReceive, counters: &Counters) -> view::Received {
+    pub(crate) fn received(&self, from: &TreeReceive, counters: &Counters) -> view::Received {
         let meter = self.receive_meter(from);
         let traffic = sum(counters, meter.clone());
         let (state, reason) = status(meter);

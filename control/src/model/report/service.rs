@@ -25,18 +25,20 @@ impl Service<'_> {
         let rx: BTreeSet<_> = (self.circuits.iter())
             .flat_map(|ac| self.circuit_keys(ac).map(Meter::Circuit))
             .chain(self.pseudowires.iter().filter_map(|pw| pw.in_label.map(Meter::Label)))
-            .chain(self.receives.iter().filter_map(|from| model.receive_meter(from).ok()))
+            .chain(self.receives().filter_map(|from| model.receive_meter(from).ok()))
             .collect();
         let tx = (self.circuits.iter().map(|ac| model.store.member(*ac)))
             .chain(self.pseudowires.iter().map(|pw| model.store.member(*pw)))
-            .chain(flood.trees.keys().copied());
+            .chain(flood.trees.keys().copied())
+            .chain(model.carriers(&vpls.name));
         let traffic = Totals::new(sum(counters, rx), sum(counters, tx.map(Meter::Member)));
 
         let names = |mesh: &[MemberId]| -> Vec<String> {
             flood.edge.iter().chain(mesh).filter_map(|id| model.member_name(*id)).collect()
         };
         let (broadcast, unknown_unicast_flood) = (names(&flood.broadcast), names(&flood.unknown));
-        let (streams, inclusive) = self.sent(flood, counters).partition(|sent| sent.selective);
+        let (streams, inclusive) =
+            self.sent(flood, counters).map(|(_, it)| it).partition(|sent| sent.selective);
         view::Vpls {
             name: vpls.name.clone(),
             state,
@@ -55,7 +57,7 @@ impl Service<'_> {
             unknown_unicast_flood,
             inclusive,
             streams,
-            received: self.receives.iter().map(|from| model.received(from, counters)).collect(),
+            received: self.receives().map(|from| model.received(from, counters)).collect(),
             learning: counters.learning.get(&self.id).copied().unwrap_or_default(),
             traffic,
         }
@@ -126,20 +128,25 @@ impl Service<'_> {
         }
     }
 
-    /// One view for each of the service's sends.
+    /// One view for each of the service's sends, with its member.
     pub(super) fn sent(
         &self,
         flood: Flooding,
         counters: &Counters,
-    ) -> impl Iterator<Item = view::Sent> {
-        self.sends.iter().zip(flood.sends).map(|(send, usable)| {
-            let stream = send.stream();
+    ) -> impl Iterator<Item = (MemberId, view::Sent)> {
+        let signalled = self.model.selective_sends(&self.vpls.name).map(|send| {
+            let usable = self.tree(&send).branches.map(drop);
+            (send, usable)
+        });
+        let sends = self.sends.iter().map(|send| (*send).clone()).zip(flood.sends);
+        sends.chain(signalled).map(|(send, usable)| {
+            let (member, stream) = (self.model.store.member(&send), send.stream());
             let meter = match stream.filter(|stream| *stream != Stream::ALL) {
                 Some(stream) => usable.is_ok().then_some(Meter::Stream(self.id, stream)),
-                None => Some(Meter::Member(self.model.store.member(*send))),
+                None => Some(Meter::Member(member)),
             };
             let (state, reason) = status(usable);
-            view::Sent {
+            let sent = view::Sent {
                 vpls: send.vpls.clone(),
                 tree: send.tree.clone(),
                 label: send.label,
@@ -154,7 +161,8 @@ impl Service<'_> {
                 state,
                 reason,
                 traffic: sum(counters, meter),
-            }
+            };
+            (member, sent)
         })
     }
 }

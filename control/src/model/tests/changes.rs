@@ -27,7 +27,7 @@ fn the_same_again_recomputes_nothing() {
     rig.model.set_link("core0", Some(link(1)));
     rig.model.set_neighbour("core0", neighbour(2), Some(mac(2)));
     rig.ports.iter().for_each(|(id, spec)| rig.model.set_port_state(*id, spec, open()));
-    assert!(rig.model.store.graph.take_stale().is_empty());
+    assert!(!rig.model.store.graph.has_stale());
 }
 
 #[test]
@@ -39,8 +39,39 @@ fn a_change_to_one_service_on_a_tree_leaves_the_others_alone() {
     ];
     let mut rig = Rig::new(blue(shared));
     assert_eq!(rig.model.insert(Binding::Receive(receive("blue", "in", Some(500), 2))), Ok(true));
-    let stale = rig.model.store.graph.take_stale();
-    assert_eq!(stale, [Unit::Switching("in".into()), Unit::Service("blue".into())].into());
+    let stale = Vec::from_iter(std::iter::from_fn(|| rig.model.store.graph.pop_stale()));
+    let receive = ("blue".into(), "in".into(), Some(label(500)));
+    assert_eq!(stale, [Unit::Switching("in".into()), Unit::Receive(receive.into())]);
+}
+
+#[test]
+fn one_selected_stream_or_one_branch_is_all_that_is_computed() {
+    use crate::model::Selection;
+
+    let (mut rig, name) = (Rig::new(blue([])), Name::from("blue"));
+    let on_hd = |viewers: &[u8]| Selection {
+        tree: Some(("hd".into(), None)),
+        on_tree: viewers.iter().copied().map(pe).collect(),
+        replicated: Vec::new(),
+        is_pruned: true,
+    };
+    rig.model.insert(Binding::Tree(tree("hd", &[2]))).unwrap();
+    (2..=4).for_each(|peer| rig.model.set_tracked(&name, pe(peer), true));
+    (1..=100).for_each(|n| rig.model.select(&name, group(n), Some(on_hd(&[2]))).unwrap());
+    assert_eq!(rig.commit().commands.len(), 101);
+
+    let stale = |rig: &mut Rig| {
+        let units = Vec::from_iter(std::iter::from_fn(|| rig.model.store.graph.pop_stale()));
+        units.iter().for_each(|unit| rig.model.store.graph.touch(unit.clone()));
+        units.len()
+    };
+    rig.model.select(&name, group(7), Some(on_hd(&[]))).unwrap();
+    rig.model.insert(Binding::Tree(tree("hd", &[2, 3]))).unwrap();
+    // The tree, its switching, its member and the stream.
+    assert_eq!(stale(&mut rig), 4);
+    let commit = rig.commit();
+    assert!(commit.services.is_empty());
+    assert!(matches!(commit.commands[..], [Command::Member(..), Command::Stream(..)]));
 }
 
 #[test]

@@ -1,0 +1,122 @@
+//! A service's other PEs, as the root of its selective trees knows them.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use softpe_wire::Label;
+use softpe_wire::bgp::{RouteTarget, SPmsi, Tunnel};
+
+use super::{Terms, leaf_ad};
+use crate::bgp::path::{self, Source};
+use crate::bgp::rib::Rib;
+use crate::model::binding::PwMode;
+use crate::node::Context;
+
+/// Only a PE with a mesh pseudowire can be a leaf, whoever else answers.
+#[derive(Default)]
+pub(super) struct Members {
+    peers: BTreeMap<Ipv4Addr, Peer>,
+    /// How many of our routes each answers.
+    answers: BTreeMap<Ipv4Addr, usize>,
+    /// How many answers are [`Request::Misfit`].
+    misfits: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Peer {
+    out_label: Option<Label>,
+    /// In an E-Tree, it cannot take the tag off.
+    is_plain: bool,
+    is_excepted: bool,
+}
+
+/// What a Leaf A-D route comes to.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Request {
+    /// The route's tunnel, or if it has none a copy by pseudowire.
+    Tunnel,
+    /// With a label, unless it is the pseudowire's.
+    Copy(Option<Label>),
+    /// It joins a tunnel whose frames it cannot read.
+    Misfit,
+}
+
+impl Members {
+    pub fn pes(&self) -> impl ExactSizeIterator<Item = Ipv4Addr> {
+        self.peers.keys().copied()
+    }
+
+    /// Those that say what they want.
+    pub fn tracked(&self) -> usize {
+        self.answers.len()
+    }
+
+    pub fn is_tracked(&self, pe: Ipv4Addr) -> bool {
+        self.answers.contains_key(&pe)
+    }
+
+    /// Whether no tunnel may be used, as it could bring a member a stream beside its own copy.
+    pub fn has_misfit(&self) -> bool {
+        self.misfits > 0
+    }
+
+    /// Gives the PEs that have come, gone or changed.
+    pub fn follow_pseudowires(&mut self, cx: &Context, terms: &Terms) -> Vec<Ipv4Addr> {
+        let pseudowires = cx.model.mesh_pseudowires(&terms.name).into_iter();
+        let new = BTreeMap::from_iter(pseudowires.map(|pw| {
+            let is_plain =
+                terms.floods.e_tree.is_some() && !matches!(pw.mode, PwMode::ETree { .. });
+            let is_excepted = terms.floods.except.contains(&pw.peer);
+            (pw.peer, Peer { out_label: pw.out_label, is_plain, is_excepted })
+        }));
+        let gone = self.peers.keys().filter(|pe| !new.contains_key(pe));
+        let others = new.iter().filter(|(pe, it)| self.peers.get(pe) != Some(it)).map(|(pe, _)| pe);
+        let changed = gone.chain(others).copied().collect();
+        self.peers = new;
+        changed
+    }
+
+    /// What a PE's answer to one of our routes asks for.
+    pub fn read(
+        &self,
+        cx: &Context,
+        rib: &Rib,
+        route: SPmsi,
+        has_tunnel: bool,
+        pe: Ipv4Addr,
+    ) -> Option<Request> {
+        let (peer, ours) = (self.peers.get(&pe)?, RouteTarget::ipv4(cx.router_id, 0));
+        let paths = rib.paths(&leaf_ad(route, pe).key()).iter();
+        let path =
+            path::best(paths.filter(|it| it.source != Source::Local && it.has_target(ours)))?;
+        Some(match &path.attributes.pmsi {
+            Some(pmsi) if matches!(pmsi.tunnel, Tunnel::IngressReplication { .. }) => {
+                let is_other = |it: &Label| !it.is_reserved() && Some(*it) != peer.out_label;
+                Request::Copy(pmsi.label.filter(is_other))
+            }
+            _ if peer.is_excepted => Request::Copy(None),
+            _ if peer.is_plain && has_tunnel => Request::Misfit,
+            _ => Request::Tunnel,
+        })
+    }
+
+    pub fn count(
+        &mut self,
+        cx: &mut Context,
+        terms: &Terms,
+        pe: Ipv4Addr,
+        change: [Option<Request>; 2],
+    ) {
+        let [old, new] = change.map(|it| usize::from(it == Some(Request::Misfit)));
+        self.misfits = self.misfits + new - old;
+        let [old, new] = change.map(|it| usize::from(it.is_some()));
+        if old != new {
+            let answers = self.answers.entry(pe).or_default();
+            *answers = *answers + new - old;
+            cx.model.set_tracked(&terms.name, pe, *answers > 0);
+            if *answers == 0 {
+                self.answers.remove(&pe);
+            }
+        }
+    }
+}
