@@ -8,6 +8,7 @@ mod fields;
 mod labels;
 mod links;
 mod rsvp;
+mod snooped;
 mod streams;
 mod support;
 mod translation;

@@ -7,11 +7,16 @@ mod bytes;
 pub mod checksum;
 pub mod control_word;
 pub mod ethernet;
+pub mod igmp;
 pub mod ip;
 pub mod ldp;
 mod macros;
+pub mod membership;
+pub mod mld;
 pub mod mpls;
+pub mod pim;
 pub mod rsvp;
+pub mod snooped;
 mod vlan;
 
 pub use ethernet::Mac;

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use crate::output::printable;
 
 /// The fields of a message that are printed below it, a line for each object.
-const PARTS: [&str; 7] = [
+const PARTS: [&str; 9] = [
     "attributes",
     "announced",
     "withdrawn",
@@ -16,6 +16,8 @@ const PARTS: [&str; 7] = [
     "skipped",
     "opaque",
     "objects",
+    "records",
+    "groups",
 ];
 
 #[derive(Default, Serialize)]

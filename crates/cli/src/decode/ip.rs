@@ -1,10 +1,11 @@
-//! IPv4, IPv6, UDP and TCP. Checksums are not verified: offloads leave them wrong in captures.
+//! IPv4, IPv6, UDP and TCP. Their checksums are not verified: offloads leave them wrong.
 
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, anyhow, ensure};
 use etherparse::{IpNumber, LaxIpSlice, TcpSlice, UdpSlice};
 use serde_json::json;
+use softpe_wire::snooped;
 
 use super::protocol::{self, Carrier};
 use super::stream::{Segment, Streams};
@@ -43,6 +44,12 @@ pub fn packet<'a>(streams: &mut Streams, bytes: &'a [u8], frame: &mut Frame) -> 
         }
         _ => protocol::on(Carrier::Ip(number.0)).map(Layer::Messages),
     };
+    if matches!(layer, Some(Layer::Messages(it)) if matches!(it.name, "igmp" | "mld" | "pim"))
+        && !payload.incomplete
+        && !snooped::is_intact(source, destination, number.0, rest)
+    {
+        frame.error("the message's checksum is wrong");
+    }
     if layer.is_none() {
         frame.layer("data", json!({ "ip_protocol": number.0, "undecoded_bytes": rest.len() }));
     }

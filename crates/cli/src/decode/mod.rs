@@ -9,6 +9,7 @@ mod link;
 mod mpls;
 mod protocol;
 mod rsvp;
+mod snooped;
 mod stream;
 
 use std::path::PathBuf;

@@ -1,7 +1,9 @@
 //! The protocols that have a name. To decode one, write its [`Codec`] in a file and enter it here.
 
 use anyhow::Result;
+use softpe_wire::{ip, pim};
 
+use super::snooped::Snooped;
 use super::{Frame, Layer, bgp, ldp, rsvp};
 use Carrier::{EtherType, Ip, Mld, Tcp, Udp};
 
@@ -9,9 +11,9 @@ pub static ALL: &[Protocol] = &[
     Protocol { name: "ldp", carriers: &[Udp(ldp::PORT), Tcp(ldp::PORT)], codec: Some(&ldp::Ldp) },
     Protocol { name: "bgp", carriers: &[Tcp(bgp::PORT)], codec: Some(&bgp::Bgp) },
     Protocol { name: "rsvp", carriers: &[Ip(rsvp::PROTOCOL)], codec: Some(&rsvp::Rsvp) },
-    named("igmp", &[Ip(2)]),
-    named("mld", &[Mld]),
-    named("pim", &[Ip(103)]),
+    Protocol { name: "igmp", carriers: &[Ip(ip::IGMP)], codec: Some(&Snooped::Igmp) },
+    Protocol { name: "mld", carriers: &[Mld], codec: Some(&Snooped::Mld) },
+    Protocol { name: "pim", carriers: &[Ip(pim::PROTOCOL)], codec: Some(&Snooped::Pim) },
     named("arp", &[EtherType(0x0806)]),
     named("bfd", &[Udp(3784), Udp(4784)]),
     named("cfm", &[EtherType(0x8902)]),
