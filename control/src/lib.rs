@@ -12,6 +12,7 @@ pub mod model;
 mod netlink;
 pub mod node;
 mod seats;
+pub mod snooping;
 mod socket;
 
 pub use socket::protocol;

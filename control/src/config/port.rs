@@ -10,6 +10,7 @@ use super::report::{At, Claims};
 use super::service::Service;
 use super::table::Table;
 use super::value;
+use crate::model::MemberName;
 use crate::model::binding::{Binding, Circuit, Name, Port, PortKind};
 
 const TPIDS: &[(&str, Tpid)] = &[("802.1q", Tpid::Dot1Q), ("802.1ad", Tpid::Dot1Ad)];
@@ -117,6 +118,7 @@ impl Reader<'_> {
         let tpid = table.word("tpid", TPIDS).filter(|tpid| tpid.value != Tpid::default());
         let leaf = table.word("role", IS_LEAF).filter(|leaf| leaf.value);
         let storm_control = table.table("storm-control").map(storm_limits).unwrap_or_default();
+        let snooping = self.snooping_port(service, &mut table);
         let sound = table.finish(&[]);
 
         let interface = interface?;
@@ -150,6 +152,10 @@ impl Reader<'_> {
                 Some(_) => self.claim_circuit(&interface.value, Some(leaf_vlan), span),
                 None => self.report.error(span, "`leaf-vlan` needs `vlan`", "add the roots' VLAN"),
             }
+        }
+        if let Some(port) = snooping {
+            let member = MemberName::Circuit(interface.value.clone(), vlan);
+            self.add_snooping_port(service, member, port);
         }
         self.bindings.push(Binding::Circuit(Circuit {
             vpls: service.name.clone(),

@@ -155,6 +155,7 @@ impl Reader<'_> {
         let plain = table.flag("peer-plain");
         let leaf_only = table.flag("peer-leaf-only");
         let mode = self.mode(service, &mut table, plain, leaf_only);
+        let snooping = self.snooping_port(service, &mut table);
         self.check_keys(service, &table, id_key, standby);
         table.finish(&[]);
 
@@ -167,6 +168,9 @@ impl Reader<'_> {
             return None;
         }
         self.other_router("peer", peer)?;
+        if let Some(port) = snooping {
+            self.add_snooping_spoke(service, spoke.and(Some(peer.value)), port);
+        }
         let (vpls, spoke) = (service.name.clone(), spoke.is_some());
         if id_key.is_some() {
             return Some(LdpPseudowire {

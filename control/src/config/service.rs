@@ -67,7 +67,8 @@ impl Reader<'_> {
         let [circuits, pseudowires, sends, receives] =
             ["ac", "pw", "send", "receive"].map(|key| table.tables(key));
         let bgp = table.table("bgp");
-        let plain = !table.has("e-tree") & table.finish(&["snooping"]).is_some();
+        let snooping = self.snooping(&mut table);
+        let plain = !table.has("e-tree") & table.finish(&[]).is_some();
 
         if let Some(At { value: name, span }) = &name
             && let Some(first) = self.services.names.repeat(name.clone(), *span)
@@ -76,6 +77,7 @@ impl Reader<'_> {
             self.report.conflict(first, *span, cause, "rename one, or merge them");
         }
         let name = name.map(|name| name.value).unwrap_or_default();
+        self.signalling.snooping.extend(snooping.map(|snooping| (name.clone(), snooping)));
         self.services.mac_limits =
             self.services.mac_limits.saturating_add(policy.mac_limit as usize);
         self.bindings.push(Binding::Vpls(Vpls {

@@ -11,7 +11,7 @@ use super::bgp::Bgp;
 use super::reader::Reader;
 use super::report::{At, Claims};
 use super::table::Table;
-use super::{LdpPseudowire, P2mpPseudowire, Rsvp, SignalledTree, value};
+use super::{LdpPseudowire, P2mpPseudowire, Rsvp, SignalledTree, Snooping, value};
 use crate::model::Change;
 use crate::model::binding::Name;
 use crate::node::transport::Password;
@@ -31,6 +31,8 @@ pub struct Signalling {
     pub ldp_pseudowires: BTreeMap<(Name, Ipv4Addr), LdpPseudowire>,
     /// By service and tree.
     pub p2mp_pseudowires: BTreeMap<(Name, Name), P2mpPseudowire>,
+    /// By service.
+    pub snooping: BTreeMap<Name, Snooping>,
 }
 
 /// The labels that protocols give out.
@@ -128,7 +130,11 @@ impl Signalling {
             .chain(trees)
             .chain(pseudowires)
             .chain(sends);
-        changes.flatten().chain(Bgp::difference(self.bgp.as_ref(), new.bgp.as_ref())).collect()
+        changes
+            .flatten()
+            .chain(Snooping::difference(&self.snooping, &new.snooping))
+            .chain(Bgp::difference(self.bgp.as_ref(), new.bgp.as_ref()))
+            .collect()
     }
 
     fn ldp_alone(&self) -> Option<Ldp> {

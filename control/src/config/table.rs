@@ -34,6 +34,13 @@ impl<'a> Table<'a> {
         self.place(key).is_some()
     }
 
+    /// Whether a key that takes a table or a plain value has a table.
+    pub fn has_table(&self, key: &str) -> bool {
+        let mut entries = self.entries.iter();
+        entries
+            .any(|(k, value)| k.get_ref().eq_ignore_ascii_case(key) && value.get_ref().is_table())
+    }
+
     /// Where a key is given.
     pub fn place(&self, key: &str) -> Option<Span> {
         let given = self.entries.keys().find(|given| given.get_ref().eq_ignore_ascii_case(key));

@@ -58,6 +58,24 @@ pub const PERCENT: Kind<u8> = number!("a percentage", 0..=100);
 pub const MAX_TREES: Kind<usize> = number!("a number of trees", 1..=4096);
 pub const WASTE: Kind<u32> = number!("kilobits per second", 0..=4_294_967_295);
 pub const ROUTE_LIMIT: Kind<u32> = number!("a number of routes", 1..=16_777_216);
+pub const STATE_LIMIT: Kind<usize> = number!("a number", 0..=1_048_576);
+pub const IGMP: Kind<u8> = number!("a version", 2..=3);
+pub const MLD: Kind<u8> = number!("a version", 1..=2);
+pub const ROBUSTNESS: Kind<u8> = number!("a number of queries", 1..=7);
+pub const QUERY_INTERVAL: Kind<u16> = number!("a number of seconds", 2..=3600);
+pub const RESPONSE_INTERVAL: Kind<u16> = number!("a number of seconds", 1..=25);
+pub const LAST_MEMBER_INTERVAL: Kind<u16> = number!("a number of milliseconds", 100..=25_000);
+
+pub const SNOOPING: Kind<bool> =
+    Kind { wanted: "true, false, or a table such as { querier = true }", read: BOOL.read };
+
+pub const QUERIER: Kind<IpAddr> = Kind {
+    wanted: "a spare IPv4 address of the customer's LAN, or a link-local IPv6 address",
+    read: |value| match address(value)? {
+        IpAddr::V6(address) if !address.is_unicast_link_local() => Err("is not link-local"),
+        address => Some(address).filter(|&address| is_unicast(address)).ok_or(NOT_UNICAST),
+    },
+};
 
 pub const VE_ID: Kind<VeId> = Kind {
     wanted: "a number from 1 to 65535 that no other site of the service has",

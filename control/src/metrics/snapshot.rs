@@ -12,7 +12,7 @@ use softpe_channel::Counters;
 use crate::daemon::Router;
 use crate::model::view::{self, State, Totals};
 use crate::protocol::Status;
-use crate::{bgp, ldp};
+use crate::{bgp, ldp, snooping};
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -31,6 +31,7 @@ struct Sessions {
     ldp_drops: Vec<ldp::view::Drop>,
     bgp: Vec<bgp::view::Neighbor>,
     bgp_drops: Vec<bgp::view::Drop>,
+    snooping: Vec<snooping::view::Service>,
 }
 
 impl Snapshot {
@@ -49,6 +50,7 @@ impl Snapshot {
                 ldp_drops: ldp.drops(),
                 bgp: bgp.neighbors(),
                 bgp_drops: bgp.drops(),
+                snooping: router.node.snooping(now).services(),
             },
         }
     }
@@ -165,8 +167,34 @@ impl Collector for Snapshot {
         .traffic(|pw| (pw.state, pw.traffic))?;
         Group::new(out, "softpe_tree", &self.trees, |tree| vec![("tree", tree.name.to_string())])
             .traffic(|tree| (tree.state, tree.traffic))?;
+        encode_snooping(&self.sessions.snooping, out)?;
         self.sessions.encode(out)
     }
+}
+
+fn encode_snooping(
+    all: &[snooping::view::Service],
+    out: &mut DescriptorEncoder<'_>,
+) -> fmt::Result {
+    let mut vpls =
+        Group::new(out, "softpe_snooping", all, |it| vec![("vpls", it.vpls.to_string())]);
+    vpls.add(Gauge, "groups", "Groups held", |it| it.usage.groups as u64)?;
+    vpls.add(Gauge, "group_limit", "Groups allowed", |it| it.usage.group_limit as u64)?;
+    vpls.add(Gauge, "sources", "Sources and PIM states held", |it| it.usage.sources as u64)?;
+    vpls.add(Gauge, "source_limit", "Sources allowed", |it| it.usage.source_limit as u64)?;
+    vpls.add(Gauge, "queriers", "Queriers present", |it| it.queriers.len() as u64)?;
+    vpls.add(Gauge, "pim_neighbors", "PIM routers present", |it| it.neighbors.len() as u64)?;
+    vpls.add(Counter, "queries", "Queries heard", |it| it.messages.queries)?;
+    vpls.add(Counter, "reports", "Reports heard", |it| it.messages.reports)?;
+    vpls.add(Counter, "leaves", "Leaves and Dones heard", |it| it.messages.leaves)?;
+    vpls.add(Counter, "hellos", "PIM Hellos heard", |it| it.messages.hellos)?;
+    vpls.add(Counter, "join_prunes", "PIM Join/Prunes heard", |it| it.messages.join_prunes)?;
+    vpls.add(Counter, "queries_sent", "Queries sent", |it| it.messages.queries_sent)?;
+    let drops = all.iter().flat_map(|it| it.drops.iter().map(|drop| (&it.vpls, drop)));
+    Group::new(out, "softpe_snooping", drops, |(vpls, drop)| {
+        vec![("vpls", vpls.to_string()), ("reason", drop.reason.to_string())]
+    })
+    .add(Counter, "drops", "Messages, groups and sources ignored", |(_, drop)| drop.count)
 }
 
 impl Sessions {

@@ -37,6 +37,7 @@ use crate::config::Signalling;
 use crate::ldp::{self, Ldp};
 use crate::model::binding::{Binding, Name, PortKind};
 use crate::model::{Change, Commit, Full, Key, Model};
+use crate::snooping::{self, Snooper};
 
 /// Why a valid configuration cannot replace the running one.
 #[derive(Debug, thiserror::Error)]
@@ -64,11 +65,12 @@ pub struct Node {
 struct Speakers {
     ldp: Ldp,
     bgp: Bgp,
+    snooper: Snooper,
 }
 
 impl Speakers {
-    fn all(&mut self) -> [&mut dyn Speaker; 2] {
-        [&mut self.ldp, &mut self.bgp]
+    fn all(&mut self) -> [&mut dyn Speaker; 3] {
+        [&mut self.snooper, &mut self.ldp, &mut self.bgp]
     }
 
     fn of(&mut self, protocol: transport::Protocol) -> Option<&mut dyn Speaker> {
@@ -120,6 +122,24 @@ impl Node {
 
     pub fn streams(&self, counters: &softpe_channel::Counters) -> Vec<bgp::streams::Stream> {
         self.speakers.bgp.streams(&self.cx, counters)
+    }
+
+    pub fn interest(&self) -> &interest::Interest {
+        &self.cx.interest
+    }
+
+    pub fn snooping(&self, now: Instant) -> snooping::Report<'_> {
+        self.speakers.snooper.report(now)
+    }
+
+    /// Asks hosts again what they have joined, and returns how many memberships are in doubt.
+    pub fn clear_groups(
+        &mut self,
+        now: Instant,
+        vpls: Option<&str>,
+        group: Option<IpAddr>,
+    ) -> usize {
+        self.speakers.snooper.clear(now, vpls, group)
     }
 
     /// Whether any protocol is on. If none is, routes and addresses are not needed.

@@ -6,6 +6,7 @@ mod listener;
 pub mod protocol;
 mod query;
 mod streams;
+mod snooping;
 mod tap;
 
 use std::io;
@@ -98,6 +99,15 @@ impl Client {
             }
             Request::ShowMac { vpls, mac, limit } => {
                 self.reply(query::macs(router, vpls, mac, limit).await).await
+            }
+            Request::ShowGroups { vpls, group, limit } => {
+                self.reply(snooping::groups(router, vpls, group, limit).await).await
+            }
+            Request::ShowSnooping { name } => {
+                self.reply(snooping::services(router, name).await).await
+            }
+            Request::ClearGroups { vpls, group } => {
+                self.reply(snooping::clear(router, vpls, group).await).await
             }
             Request::ClearMac { vpls, mac } => {
                 self.reply(query::clear_macs(router, vpls, mac).await).await

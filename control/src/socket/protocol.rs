@@ -13,6 +13,8 @@ use crate::model::{Change, view};
 pub const MAX_REQUEST_LEN: usize = 4096;
 pub const DEFAULT_MAC_LIMIT: usize = 1000;
 pub const MAX_MAC_LIMIT: usize = 100_000;
+pub const DEFAULT_GROUP_LIMIT: usize = 1000;
+pub const MAX_GROUP_LIMIT: usize = 100_000;
 pub const DEFAULT_ROUTE_LIMIT: usize = 1000;
 pub const MAX_ROUTE_LIMIT: usize = 10_000;
 
@@ -67,6 +69,18 @@ pub enum Request {
         vpls: Option<String>,
         mac: Option<Mac>,
         limit: Option<usize>,
+    },
+    ShowGroups {
+        vpls: Option<String>,
+        group: Option<IpAddr>,
+        limit: Option<usize>,
+    },
+    ShowSnooping {
+        name: Option<String>,
+    },
+    ClearGroups {
+        vpls: Option<String>,
+        group: Option<IpAddr>,
     },
     ClearMac {
         vpls: Option<String>,

@@ -1,5 +1,6 @@
 //! `softpe reload` and `softpe clear`.
 
+use std::net::IpAddr;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -29,6 +30,15 @@ pub enum Clear {
         /// Only this address
         #[arg(long, value_name = "ADDRESS")]
         mac: Option<Mac>,
+    },
+    /// Ask hosts again what they have joined, and forget what none reports
+    #[command(alias = "group")]
+    Groups {
+        /// Only this service's
+        vpls: Option<String>,
+        /// Only this group
+        #[arg(long, value_name = "ADDRESS")]
+        group: Option<IpAddr>,
     },
     /// Zero the frame, byte, drop and learning counters
     #[command(alias = "counter")]
@@ -71,6 +81,12 @@ pub async fn clear(mut client: Client, what: Clear, json: bool) -> Result<ExitCo
             let done: Cleared = client.ask(&Request::ClearMac { vpls, mac }).await?;
             let cleared = count(done.cleared, "address", "addresses");
             if json { print_json(&done) } else { print(format_args!("cleared {cleared}")) }
+        }
+        Clear::Groups { vpls, group } => {
+            let done: Cleared = client.ask(&Request::ClearGroups { vpls, group }).await?;
+            let asked = count(done.cleared, "membership", "memberships");
+            let text = format!("asked about {asked}; those that no host reports go in 3 seconds");
+            if json { print_json(&done) } else { print(text) }
         }
         Clear::Counters => {
             let done: Done = client.ask(&Request::ClearCounters {}).await?;

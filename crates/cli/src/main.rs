@@ -13,6 +13,7 @@ mod packaging;
 mod run;
 mod show;
 mod streams;
+mod snooping;
 mod tables;
 mod top;
 mod trace;

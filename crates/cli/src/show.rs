@@ -10,7 +10,7 @@ use softpe_wire::Mac;
 
 use crate::client::Client;
 use crate::output::{Table, join, note, print, print_json};
-use crate::{bgp, ldp, streams, tables};
+use crate::{bgp, ldp, snooping, streams, tables};
 
 #[derive(clap::Subcommand)]
 pub enum Subject {
@@ -39,6 +39,14 @@ pub enum Subject {
         /// The most addresses to list, up to 100000
         #[arg(long, value_name = "N", default_value_t = DEFAULT_MAC_LIMIT)]
         limit: usize,
+    },
+    /// Who has joined which multicast group
+    #[command(alias = "group")]
+    Groups(snooping::GroupsArgs),
+    /// Router ports, queriers, PIM neighbors and counters of the services that snoop
+    Snooping {
+        /// Only this service
+        name: Option<String>,
     },
     /// Pseudowires
     #[command(aliases = ["pws", "pseudowire", "pseudowires"])]
@@ -115,6 +123,11 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
         }
         Subject::Drops { name } => {
             list(client, Request::ShowDrops { name }, json, "drops", tables::drops).await?;
+        }
+        Subject::Groups(args) => snooping::show_groups(client, args, json).await?,
+        Subject::Snooping { name } => {
+            let request = Request::ShowSnooping { name };
+            list(client, request, json, "services that snoop", snooping::services).await?;
         }
         Subject::Ldp(subject) => ldp::show(client, subject, json).await?,
         Subject::Bgp(subject) => bgp::show(client, subject, json).await?,

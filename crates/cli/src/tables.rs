@@ -14,7 +14,7 @@ pub fn blank(value: &Option<impl Display>) -> String {
     value.as_ref().map(ToString::to_string).unwrap_or_default()
 }
 
-fn flags<const N: usize>(flags: [(bool, &str); N]) -> String {
+pub fn flags<const N: usize>(flags: [(bool, &str); N]) -> String {
     join(flags.iter().filter(|(set, _)| *set).map(|(_, name)| name), ",")
 }
 

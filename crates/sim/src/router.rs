@@ -8,9 +8,10 @@ use softpe_channel::{Counters, Event, PortId, PortInfo, PortMode, PortState};
 use softpe_control::config::{self, Config};
 use softpe_control::model::{self, Commit, Model};
 use softpe_control::node::host::{self, Fact, Gateway, Prefix};
+use softpe_control::node::interest::Interest;
 use softpe_control::node::rates::Rates;
 use softpe_control::node::{CommitId, Node};
-use softpe_control::{bgp, ldp};
+use softpe_control::{bgp, ldp, snooping};
 use softpe_dataplane::InMemory;
 use softpe_wire::Mac;
 
@@ -224,6 +225,23 @@ impl Network {
     #[track_caller]
     pub fn ldp(&self, router: &str) -> ldp::view::Report<'_> {
         self.node(router).ldp(self.now())
+    }
+
+    /// The views of `show groups` and `show snooping`.
+    #[track_caller]
+    pub fn snooping(&self, router: &str) -> snooping::Report<'_> {
+        self.node(router).snooping(self.now())
+    }
+
+    /// As `softpe clear groups` does.
+    pub fn clear_groups(&mut self, router: &str) {
+        self.drive(self.index(router), |node, now| _ = node.clear_groups(now, None, None));
+    }
+
+    /// What its receivers want, as selective trees see it.
+    #[track_caller]
+    pub fn interest(&self, router: &str) -> &Interest {
+        self.node(router).interest()
     }
 
     /// The views of `show bgp`.

@@ -7,8 +7,6 @@ use serde::Serialize;
 use crate::macros::code_points;
 use crate::snooped::{Error, Reader};
 
-pub const PROTOCOL: u8 = 103;
-
 code_points! {
     MessageType(u8) {
         Hello = 0 "Hello",

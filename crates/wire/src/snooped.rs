@@ -60,7 +60,7 @@ impl<'a> Packet<'a> {
         let message = match (protocol, source) {
             (ip::IGMP, IpAddr::V4(_)) => Message::Membership(igmp::decode(payload)?),
             (ip::ICMPV6, IpAddr::V6(_)) => Message::Membership(mld::decode(payload)?),
-            (pim::PROTOCOL, _) => Message::Pim(pim::decode(payload)?),
+            (ip::PIM, _) => Message::Pim(pim::decode(payload)?),
             _ => return Err(Error::Malformed("it is neither IGMP, MLD nor PIM")),
         };
         let mac = Mac(Reader::new(&frame[6..]).array()?);
@@ -73,7 +73,7 @@ impl<'a> Packet<'a> {
 pub fn is_intact(source: IpAddr, destination: IpAddr, protocol: u8, message: &[u8]) -> bool {
     let is_right = |bytes| sum(source, destination, protocol, bytes) == 0xffff;
     // A Register's may cover its header alone (RFC 7761 section 4.9.3).
-    let is_register = protocol == pim::PROTOCOL && message.first() == Some(&0x21);
+    let is_register = protocol == ip::PIM && message.first() == Some(&0x21);
     is_right(message) || is_register && message.get(..8).is_some_and(is_right)
 }
 

@@ -1,7 +1,7 @@
 //! The protocols that have a name. To decode one, write its [`Codec`] in a file and enter it here.
 
 use anyhow::Result;
-use softpe_wire::{ip, pim};
+use softpe_wire::ip;
 
 use super::snooped::Snooped;
 use super::{Frame, Layer, bgp, ldp, rsvp};
@@ -13,7 +13,7 @@ pub static ALL: &[Protocol] = &[
     Protocol { name: "rsvp", carriers: &[Ip(rsvp::PROTOCOL)], codec: Some(&rsvp::Rsvp) },
     Protocol { name: "igmp", carriers: &[Ip(ip::IGMP)], codec: Some(&Snooped::Igmp) },
     Protocol { name: "mld", carriers: &[Mld], codec: Some(&Snooped::Mld) },
-    Protocol { name: "pim", carriers: &[Ip(pim::PROTOCOL)], codec: Some(&Snooped::Pim) },
+    Protocol { name: "pim", carriers: &[Ip(ip::PIM)], codec: Some(&Snooped::Pim) },
     named("arp", &[EtherType(0x0806)]),
     named("bfd", &[Udp(3784), Udp(4784)]),
     named("cfm", &[EtherType(0x8902)]),
