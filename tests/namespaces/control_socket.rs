@@ -100,7 +100,7 @@ fn a_bad_request_gets_a_code_and_idle_clients_keep_nobody_out() -> Result<()> {
     })
 }
 
-fn assert_documented(value: &Value) {
+pub fn assert_documented(value: &Value) {
     for (key, inner) in value.as_object().into_iter().flatten() {
         let spellings = [format!("`{key}`"), format!("\"{key}\"")];
         assert!(spellings.iter().any(|key| MANUAL.contains(key)), "{key} is not in the manual");

@@ -1,6 +1,7 @@
 //! The real binary in network namespaces, against the kernel's own hosts and tshark.
 
 #[macro_use]
+mod snooping;
 mod support;
 
 mod bad_configuration;

@@ -28,4 +28,7 @@ mod p2mp_pw;
 mod p2mp_random;
 mod p2mp_support;
 mod pw_support;
+#[path = "../skip.rs"]
+mod skip;
+mod snooping;
 mod support;

@@ -1,0 +1,8 @@
+//! IGMP, MLD and PIM snooping, seen by where streams go.
+
+mod bad_input;
+mod captures;
+mod hosts;
+mod pim;
+mod queriers;
+mod rig;
