@@ -1,7 +1,6 @@
 //! The real binary in network namespaces, against the kernel's own hosts and tshark.
 
 #[macro_use]
-mod snooping;
 mod support;
 
 mod bad_configuration;
@@ -37,6 +36,7 @@ mod reload;
 mod show;
 #[path = "../skip.rs"]
 mod skip;
+mod snooping;
 mod switch;
 mod toolkit;
 mod top;

@@ -5,8 +5,8 @@ mod ldp;
 mod listener;
 pub mod protocol;
 mod query;
-mod streams;
 mod snooping;
+mod streams;
 mod tap;
 
 use std::io;
