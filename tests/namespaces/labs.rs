@@ -262,6 +262,33 @@ fn bgp_adds_a_pe_without_privileges() -> Result<()> {
     on_xdp(|net| check_bgp(Lab::start(net, softpe_as_nobody(net)?, &["bgp"])?, "on AF_PACKET"))
 }
 
+fn check_iptv(lab: Lab, io: &str) -> Result<()> {
+    let lines = [
+        io,
+        "of IPv4: 0 lost, 0 doubled\n",
+        "of IPv6: 0 lost, 0 doubled\n",
+        "ok IPv4 moved to its own tree",
+        "ok IPv6 moved to its own tree",
+        "ok idle2, beside viewer2, got 0 frames\n",
+        "ms, within 200 ms\n",
+        "tv (203.0.113.1,232.1.1.1) automatic selective hd#",
+        "tv (2001:db8::1,ff15::1) 198.51.100.1 joined mldp:",
+        "ok the link from pe1 is quiet",
+    ];
+    check_lines(&lab.finish(0)?, &lines);
+    Ok(())
+}
+
+#[test]
+fn iptv_follows_its_viewers_on_af_xdp() -> Result<()> {
+    on_xdp(|net| check_iptv(Lab::start(net, Command::new(SOFTPE), &["iptv"])?, "up on AF_XDP ("))
+}
+
+#[test]
+fn iptv_follows_its_viewers_without_privileges() -> Result<()> {
+    on_xdp(|net| check_iptv(Lab::start(net, softpe_as_nobody(net)?, &["iptv"])?, "on AF_PACKET"))
+}
+
 #[test]
 fn list_names_every_lab() -> Result<()> {
     let output = Command::new(SOFTPE).args(["lab", "--list"]).output()?;

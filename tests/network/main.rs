@@ -28,6 +28,10 @@ mod p2mp_pw;
 mod p2mp_random;
 mod p2mp_support;
 mod pw_support;
+mod selective;
+mod selective_peer;
+mod selective_policy;
+mod selective_support;
 #[path = "../skip.rs"]
 mod skip;
 mod snooping;

@@ -164,11 +164,16 @@ pub struct Listener(UdpSocket);
 impl Listener {
     /// Takes the datagrams that are waiting, and counts those with this note.
     pub fn take(&self, note: &str) -> Result<usize> {
-        let (mut count, mut buffer) = (0, [0; 1500]);
+        Ok(self.datagrams()?.iter().filter(|datagram| **datagram == payload(note)).count())
+    }
+
+    /// Takes the datagrams that are waiting.
+    pub fn datagrams(&self) -> Result<Vec<Vec<u8>>> {
+        let (mut all, mut buffer) = (Vec::new(), [0; 1500]);
         while let Some(len) = receive(&self.0, &mut buffer)? {
-            count += usize::from(buffer[..len] == payload(note));
+            all.push(buffer[..len].to_vec());
         }
-        Ok(count)
+        Ok(all)
     }
 }
 

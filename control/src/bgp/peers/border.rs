@@ -53,6 +53,8 @@ impl BgpNeighbor {
         match nlri {
             // Discovery for LDP would lead to a session across the border.
             Nlri::AutoDiscovery(_) if self.option() == Some(InterAs::E) => false,
+            // Selective trees end at an ASBR that has the service (section 8.4.1.1).
+            Nlri::McastVpls(_) if self.option() == Some(InterAs::E) => false,
             Nlri::Membership(_) | Nlri::Labelled(_) => true,
             _ => self.route_targets.is_none() || attributes.route_targets().any(is_shared),
         }

@@ -1,6 +1,7 @@
 //! The `softpe lab` command.
 
 mod bgp;
+mod iptv;
 mod ldp;
 mod p2mp_pw;
 mod session;
@@ -47,6 +48,8 @@ enum Lab {
     P2mpPw,
     /// PEs find each other by BGP and flood on aggregate trees, and one is added under traffic
     Bgp,
+    /// Two channels move to selective trees, and follow the kernel's own IGMP and MLD hosts
+    Iptv,
 }
 
 /// Runs the command. The process must still have one thread, and ends up in new namespaces.
@@ -73,6 +76,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Lab::Tour => tour::run(network, &mut session),
             Lab::Video => video::run(network, &mut session),
             Lab::Bgp => bgp::run(network, &mut session),
+            Lab::Iptv => iptv::run(network, &mut session),
             Lab::Ldp => ldp::run(network, &mut session),
             Lab::P2mpPw => p2mp_pw::run(network, &mut session),
         }

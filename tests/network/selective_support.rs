@@ -1,0 +1,174 @@
+//! What the tests of selective trees share.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use etherparse::PacketBuilder;
+use softpe_control::bgp::streams::Stream;
+use softpe_sim::{Network, Trace, mac};
+
+use crate::bgp_support::{AS, CLIENT, INTERNAL, bgp, service};
+
+pub const PES: [&str; 4] = ["pe1", "pe2", "pe3", "pe4"];
+pub const ALL: &str = "{ tree = 'all' }";
+
+/// A source and a group.
+pub type Channel = (&'static str, &'static str);
+
+pub const NEWS: Channel = ("203.0.113.1", "239.1.1.1");
+pub const FILM: Channel = ("203.0.113.1", "239.1.1.2");
+pub const NEWS6: Channel = ("2001:db8::1", "ff15::1");
+
+/// A `send` entry on the tree `hd`.
+pub fn on_hd((source, group): Channel) -> String {
+    format!("{{ tree = 'hd', source = '{source}', group = '{group}' }}")
+}
+
+/// The sections of a PE with the mLDP tree `all`, and the tree `hd` with these keys.
+pub fn head(hd: &str) -> String {
+    let trees = format!("[[tree]]\nname = 'all'\nsignal = 'mldp'\n[[tree]]\nname = 'hd'\n{hd}\n");
+    let rsvp = if hd.contains("rsvp") { "[rsvp]\n" } else { "" };
+    format!("[ldp]\n{rsvp}{}{trees}", bgp(AS, &[("p", INTERNAL)]))
+}
+
+/// Service 1 has the port `a` and the PE's number, and service 2 `b`.
+pub fn vpls(index: u32, pe: u16, keys: &str) -> String {
+    let port = format!("{}{pe}", char::from(b'a' + index as u8 - 1));
+    format!("{}{keys}\n", service(index, &port, pe, ""))
+}
+
+pub fn snooping(index: u32, pe: u16, send: &str) -> String {
+    vpls(index, pe, &format!("snooping = true\nsend = [{send}]"))
+}
+
+/// PEs around a P router that is their reflector. Those beyond `configs` are not started.
+pub fn star(configs: &[String]) -> Network {
+    let mut net = Network::new("pe1-p-pe2 pe3-p-pe4");
+    net.start("p", &format!("[ldp]\n[rsvp]\n{}", bgp(AS, &PES.map(|name| (name, CLIENT)))));
+    PES.iter().zip(configs).for_each(|(name, text)| net.start(name, text));
+    net.run_seconds(8);
+    net
+}
+
+/// pe1 with this `send` in service 1, and three PEs that snoop.
+pub fn viewers(hd: &str, send: &str) -> Network {
+    let config = |pe| head(hd) + &snooping(1, pe, if pe == 1 { send } else { "" });
+    star(&[1, 2, 3, 4].map(config))
+}
+
+fn ethernet(port: &str, group: IpAddr) -> Vec<u8> {
+    match group {
+        IpAddr::V4(group) => {
+            let [_, b, c, d] = group.octets();
+            [&[1, 0, 0x5e, b & 0x7f, c, d][..], &mac(port).0, &[8, 0]].concat()
+        }
+        IpAddr::V6(group) => {
+            [&[0x33, 0x33][..], &group.octets()[12..], &mac(port).0, &[0x86, 0xdd]].concat()
+        }
+    }
+}
+
+/// A frame of 1,000 bytes.
+pub fn datagram(port: &str, source: IpAddr, group: IpAddr) -> Vec<u8> {
+    let ip = match (source, group) {
+        (IpAddr::V4(source), IpAddr::V4(group)) => {
+            PacketBuilder::ipv4(source.octets(), group.octets(), 8)
+        }
+        _ => PacketBuilder::ipv6(array(source), array(group), 8),
+    };
+    let (udp, mut frame) = (ip.udp(5000, 5000), ethernet(port, group));
+    let payload = vec![0; 1000 - frame.len() - udp.size(0)];
+    udp.write(&mut frame, &payload).unwrap();
+    frame
+}
+
+pub fn play(net: &mut Network, port: &str, (source, group): Channel) -> Trace {
+    net.inject(port, &datagram(port, source.parse().unwrap(), group.parse().unwrap()))
+}
+
+/// The ports that get a frame of a channel, and the PEs that it is carried to.
+pub fn reach(net: &mut Network, port: &str, channel: Channel) -> String {
+    let trace = play(net, port, channel);
+    let last = trace.crossings.iter().filter(|copy| copy.from == "p");
+    let mut pes = Vec::from_iter(last.map(|copy| &*copy.to));
+    pes.sort_unstable();
+    let copies = trace.crossings.iter().filter(|copy| copy.to == "p").count();
+    format!("{} | {} | {copies}", trace.receivers().join(" "), pes.join(" "))
+}
+
+/// For so many seconds, every frame of a channel reaches just these ports, once.
+#[track_caller]
+pub fn check_throughout(net: &mut Network, seconds: u64, plays: &[(&str, Channel, &str)]) {
+    let start = net.elapsed();
+    while net.elapsed() - start < Duration::from_secs(seconds) {
+        let at = net.elapsed() - start;
+        for (port, channel, ports) in plays {
+            let receivers = play(net, port, *channel).receivers().join(" ");
+            assert_eq!(receivers, *ports, "{channel:?} from {port} after {at:?}");
+        }
+        // Timers run out on whole seconds from a change, or a drain later.
+        let is_eventful = at.subsec_millis() % 200 < 20 && at.subsec_millis() < 400;
+        net.run(Duration::from_millis(if is_eventful { 1 } else { 20 }));
+    }
+}
+
+fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+fn array(address: IpAddr) -> [u8; 16] {
+    octets(address).try_into().unwrap()
+}
+
+fn checksum(bytes: &[u8]) -> [u8; 2] {
+    let sum = etherparse::checksum::Sum16BitWords::new().add_slice(bytes);
+    sum.ones_complement().to_ne_bytes()
+}
+
+/// An IGMPv3 or MLDv2 report from the host on a port. The source may be `*`.
+pub fn report(net: &mut Network, port: &str, (source, group): (&str, &str), is_wanted: bool) {
+    let (source, group): (Option<IpAddr>, IpAddr) = (source.parse().ok(), group.parse().unwrap());
+    // RFC 3376 section 4.2.12: to include, to exclude, allow, block.
+    let kind = if source.is_none() { 3 + u8::from(is_wanted) } else { 6 - u8::from(is_wanted) };
+    let mut message = vec![if group.is_ipv4() { 0x22 } else { 143 }, 0, 0, 0, 0, 0, 0, 1];
+    message.extend([kind, 0, 0, source.is_some().into()]);
+    message.extend([group].into_iter().chain(source).flat_map(octets));
+    let to: IpAddr = if group.is_ipv4() { "224.0.0.22" } else { "ff02::16" }.parse().unwrap();
+    let (host, len) = (mac(port).0[5] % 100 + 100, message.len() as u8);
+    let header = if group.is_ipv4() {
+        let fixed = [0x46, 0, 0, 24 + len, 0, 0, 0, 0, 1, 2, 0, 0, 203, 0, 113, host];
+        let mut header = [&fixed[..], &octets(to), &[0x94, 4, 0, 0]].concat();
+        let sums = (checksum(&header), checksum(&message));
+        header[10..12].copy_from_slice(&sums.0);
+        message[2..4].copy_from_slice(&sums.1);
+        header
+    } else {
+        let ends = [&[0xfe, 0x80][..], &[0; 13], &[host], &octets(to)].concat();
+        let sum = checksum(&[&ends[..], &[0, len, 0, 58], &message].concat());
+        message[2..4].copy_from_slice(&sum);
+        [&[0x60, 0, 0, 0, 0, 8 + len, 0, 1][..], &ends, &[58, 0, 5, 2, 0, 0, 1, 0]].concat()
+    };
+    let mut frame = [ethernet(port, to), header, message].concat();
+    frame.resize(frame.len().max(60), 0);
+    net.inject(port, &frame);
+}
+
+pub fn watch(net: &mut Network, port: &str, channel: (&str, &str)) {
+    report(net, port, channel, true);
+    net.run(Duration::from_millis(50));
+}
+
+/// Runs until snooping and the withdrawal delay are done with it.
+pub fn unwatch(net: &mut Network, port: &str, channel: (&str, &str)) {
+    report(net, port, channel, false);
+    net.run_seconds(5);
+}
+
+#[track_caller]
+pub fn row(net: &mut Network, router: &str, (source, group): (&str, &str)) -> Stream {
+    let is_it = |it: &Stream| (it.source, it.group) == (source.parse().ok(), group.parse().ok());
+    net.streams(router).into_iter().find(is_it).expect("the stream is listed")
+}
