@@ -59,3 +59,15 @@ fn the_bgp_benchmark_measures_two_small_pes_and_the_one_asked_for() -> Result<()
         Ok(())
     })
 }
+
+#[test]
+fn the_streams_benchmark_measures_both_pes_under_its_load() -> Result<()> {
+    on_xdp(|_| {
+        let rows = bench("bench streams --streams 200 --changes 100 --seconds 1")?;
+        assert_eq!(rows.len(), 1);
+        for figure in ["changes_per_second", "leaf_cpu", "root_cpu", "root_resident_mib"] {
+            assert!(rows[0][figure].as_f64() > Some(0.0), "{rows:?}");
+        }
+        Ok(())
+    })
+}

@@ -30,6 +30,7 @@ mod packaging;
 mod port_changes;
 mod pressure;
 mod protection;
+mod punts;
 mod queues;
 mod reasons;
 mod reload;

@@ -3,6 +3,7 @@
 mod bgp;
 mod engine;
 mod ldp;
+mod streams;
 mod wire;
 
 use std::process::ExitCode;
@@ -24,6 +25,11 @@ pub enum Bench {
     ///
     /// It runs in private namespaces, and measures two small PEs for comparison.
     Bgp(bgp::Args),
+    /// Measure two PEs while a viewer keeps joining and leaving some of many streams
+    ///
+    /// It runs in private namespaces, takes just over a minute, and fails if a stream goes anywhere
+    /// but where it is watched.
+    Streams(streams::Args),
 }
 
 pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
@@ -34,6 +40,7 @@ pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
         Bench::Engine(args) => engine::run(&args, json),
         Bench::Bgp(args) => bgp::run(&args, json),
         Bench::Wire(args) => wire::run(args, json),
+        Bench::Streams(args) => streams::run(&args, json),
         Bench::Ldp(args) => ldp::run(&args, json),
     }
 }
