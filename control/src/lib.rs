@@ -11,6 +11,7 @@ mod metrics;
 pub mod model;
 mod netlink;
 pub mod node;
+pub mod rsvp;
 mod seats;
 pub mod snooping;
 mod socket;

@@ -35,4 +35,7 @@ mod selective_support;
 #[path = "../skip.rs"]
 mod skip;
 mod snooping;
+mod rsvp_paths;
+mod rsvp_soft_state;
+mod rsvp_support;
 mod support;

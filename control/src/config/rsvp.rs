@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
@@ -54,6 +55,21 @@ impl Display for RouteHop {
 impl Serialize for RouteHop {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+impl Rsvp {
+    pub(crate) fn refresh_period(&self) -> Duration {
+        Duration::from_secs(self.refresh_time.into())
+    }
+
+    pub(crate) fn hello_period(&self) -> Option<Duration> {
+        (self.hello_interval > 0).then(|| Duration::from_secs(self.hello_interval.into()))
+    }
+
+    /// How long state lasts that is refreshed with this period (RFC 2205 section 3.7, with K = 3).
+    pub(crate) fn lifetime(period: Duration) -> Duration {
+        period * 21 / 4
     }
 }
 

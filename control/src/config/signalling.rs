@@ -92,7 +92,9 @@ impl Signalling {
         // BGP has no release. A withdrawal may wait a hold time here, and another at a reflector.
         let neighbors = self.bgp.iter().flat_map(|bgp| bgp.neighbors.values());
         let timeout = neighbors.map(|neighbor| 2 * neighbor.hold_time).fold(timeout, u16::max);
-        Duration::from_secs(timeout.into()) + LABEL_DRAIN
+        // A ResvTear may be lost, and then the label is used until its Resv lapses.
+        let lapse = self.rsvp.as_ref().map(|rsvp| Rsvp::lifetime(rsvp.refresh_period()));
+        Duration::from_secs(timeout.into()).max(lapse.unwrap_or_default()) + LABEL_DRAIN
     }
 
     pub(crate) fn difference(&self, new: &Self) -> Vec<Change> {

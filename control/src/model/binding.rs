@@ -123,6 +123,10 @@ pub struct Tree {
 }
 
 impl Tree {
+    pub(super) fn arrivals(&self) -> &[Arrival] {
+        self.signalled.as_ref().map_or(&[], |it| &it.arrivals)
+    }
+
     pub fn starts_here(&self) -> bool {
         self.signalled.as_ref().map_or(self.in_label.is_none(), |it| it.starts_here)
     }
@@ -140,6 +144,16 @@ pub struct Signalled {
     pub upstream: Option<Ipv4Addr>,
     /// Why it is down.
     pub fault: Option<Name>,
+    /// If it may arrive with several labels, all of them. The tree's own is then one of these.
+    pub arrivals: Vec<Arrival>,
+}
+
+/// A label by which a tree arrives, and where its frames go.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Arrival {
+    pub label: Label,
+    pub branches: Vec<Hop>,
+    pub delivers: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

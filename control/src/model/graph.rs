@@ -42,6 +42,10 @@ impl Unit {
     pub fn owner(&self) -> Self {
         if let Self::Receive(it) = self { Self::Service(it.0.clone()) } else { self.clone() }
     }
+
+    pub fn lsp(&self) -> Option<Ipv4Addr> {
+        if let Self::Lsp(to) = self { Some(*to) } else { None }
+    }
 }
 
 #[derive(Default)]
@@ -52,6 +56,8 @@ pub(super) struct Graph {
     pub neighbours: BTreeSet<(Name, IpAddr)>,
     /// Holds every reader of what it holds.
     stale: BTreeSet<Unit>,
+    /// The PEs whose LSP has gained or lost a reader or a source.
+    pub lsp_needs: BTreeSet<Ipv4Addr>,
 }
 
 impl Graph {
@@ -109,6 +115,10 @@ impl Graph {
         self.stale.pop_first()
     }
 
+    pub fn is_read(&self, input: &Unit) -> bool {
+        self.readers.contains_key(input)
+    }
+
     /// The services that read a unit directly, in no order.
     pub fn services(&self, input: &Unit) -> impl Iterator<Item = &Name> + use<'_> {
         self.readers(input).filter_map(|unit| match unit {
@@ -138,7 +148,11 @@ impl Graph {
             Binding::Grant(grant) => {
                 (Unit::Grant(grant.label), grant.borders.iter().cloned().map(Unit::Port).collect())
             }
-            Binding::Tree(tree) => (Unit::Tree(tree.name.clone()), ways(&tree.branches)),
+            Binding::Tree(tree) => {
+                let others = tree.arrivals().iter().filter(|it| Some(it.label) != tree.in_label);
+                let others = others.flat_map(|arrival| ways(&arrival.branches));
+                (Unit::Tree(tree.name.clone()), others.chain(ways(&tree.branches)).collect())
+            }
             Binding::Vpls(vpls) => (service(&vpls.name), vec![]),
             Binding::Circuit(ac) => (service(&ac.vpls), vec![Unit::Port(ac.interface.clone())]),
             Binding::Pseudowire(pw) => (service(&pw.vpls), vec![Unit::Lsp(pw.peer)]),
@@ -163,6 +177,8 @@ impl Graph {
         {
             self.touch(Unit::Mesh(vpls.clone()));
         }
+        let lsps = edges.iter().map(|(input, _)| input).chain([&unit]);
+        self.lsp_needs.extend(lsps.filter_map(Unit::lsp));
         self.touch(unit);
         edges
     }

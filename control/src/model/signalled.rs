@@ -1,13 +1,14 @@
 //! What protocols that signal pseudowires ask of the model.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
 use softpe_channel::{Command, ContextLabel};
 
-use super::binding::{Binding, Name, Pseudowire, TreeReceive};
+use super::binding::{Binding, Lsp, Name, Pseudowire, TreeReceive};
 use super::graph::Unit;
 use super::tables::Yield;
-use super::{Link, Model};
+use super::{Key, Link, Model};
 
 impl Model {
     pub fn pseudowire(&self, vpls: &Name, peer: Ipv4Addr) -> Option<&Pseudowire> {
@@ -58,6 +59,35 @@ impl Model {
 
     pub fn is_tree_up(&self, name: &Name) -> bool {
         self.store.tree(name).is_some_and(|tree| self.usable_tree(tree).is_ok())
+    }
+
+    /// What the signalled tree of this name is known by.
+    pub fn tunnel_of(&self, tree: &Name) -> Option<&Name> {
+        Some(&self.store.tree(tree)?.signalled.as_ref()?.id)
+    }
+
+    /// The PEs that need an LSP.
+    pub fn lsp_needs(&self) -> impl Iterator<Item = Ipv4Addr> {
+        self.store.graph.inputs().filter_map(Unit::lsp)
+    }
+
+    /// The PEs for which [`Model::lacks_lsp`] may have changed since the last call.
+    pub fn take_lsp_needs(&mut self) -> BTreeSet<Ipv4Addr> {
+        std::mem::take(&mut self.store.graph.lsp_needs)
+    }
+
+    /// Whether a PE needs an LSP, and has none but what was offered.
+    pub fn lacks_lsp(&self, to: Ipv4Addr) -> bool {
+        self.store.graph.is_read(&Unit::Lsp(to)) && self.store.is_open(&Key::Lsp(to))
+    }
+
+    /// Sets an LSP that gives way to a configured or an inserted one.
+    pub fn offer_lsp(&mut self, lsp: Lsp) {
+        self.store.set_fallback(Key::Lsp(lsp.to), Some(Binding::Lsp(lsp)));
+    }
+
+    pub fn revoke_lsp(&mut self, to: Ipv4Addr) {
+        self.store.set_fallback(Key::Lsp(to), None);
     }
 
     /// Whether an LSP to another PE can be used.

@@ -16,6 +16,8 @@ use super::key::{Key, MemberKey, Part};
 enum Source {
     Configuration,
     Protocol,
+    /// A protocol's, for as long as no other source has one.
+    Fallback,
 }
 
 pub(super) struct Store {
@@ -78,6 +80,20 @@ impl Store {
         }
     }
 
+    /// Sets or removes a binding that gives way to any other. It must take no id.
+    pub fn set_fallback(&mut self, key: Key, binding: Option<Binding>) {
+        match binding {
+            _ if !self.is_open(&key) => {}
+            Some(binding) => self.put(key, binding, Source::Fallback),
+            None => self.take(&key),
+        }
+    }
+
+    /// Whether it has no binding, or only a fallback.
+    pub fn is_open(&self, key: &Key) -> bool {
+        self.source(key).is_none_or(|source| source == Source::Fallback)
+    }
+
     pub fn recycle_ids(&mut self) {
         self.port_ids.recycle();
         self.vsi_ids.recycle();
@@ -92,7 +108,9 @@ impl Store {
 
     fn put(&mut self, key: Key, binding: Binding, source: Source) {
         match self.bindings.get_mut(&key) {
-            Some(old) if *old.0 == binding => return old.1 = source,
+            Some(old) if *old.0 == binding && (old.1 == source || old.1 != Source::Fallback) => {
+                return old.1 = source;
+            }
             Some(_) => self.take(&key),
             None => {}
         }

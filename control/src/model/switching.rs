@@ -53,15 +53,20 @@ impl Model {
         if readers.any(|unit| matches!(unit, Unit::Carrier(_))) {
             facts.clear();
         }
-        let Some(label) = tree.in_label else { return Some(Yield { entries: vec![], facts }) };
-        let mut branches = Vec::new();
-        for branch in &tree.branches {
-            let usable = self.usable_branch(branch);
-            facts.push(Fact::state(Subject::Branch(name.clone(), branch.next_hop), &usable));
-            branches.push(Branch { hop: usable.ok(), label: branch.label, tunnel: None });
+        let listed = tree.arrivals().iter().map(|it| (it.label, &it.branches, it.delivers));
+        let only = tree.in_label.filter(|_| tree.arrivals().is_empty());
+        let mut entries = Vec::new();
+        for (label, hops, delivers) in listed.chain(only.map(|it| (it, &tree.branches, true))) {
+            let mut branches = Vec::new();
+            for branch in hops {
+                let usable = self.usable_branch(branch);
+                facts.push(Fact::state(Subject::Branch(name.clone(), branch.next_hop), &usable));
+                branches.push(Branch { hop: usable.ok(), label: branch.label, tunnel: None });
+            }
+            let delivery = self.delivery(tree).filter(|_| delivers);
+            entries.push(Command::Label(label, Some(LabelAction::Tree { branches, delivery })));
         }
-        let action = LabelAction::Tree { branches, delivery: self.delivery(tree) };
-        Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
+        Some(Yield { entries, facts })
     }
 
     /// A signalled label that cannot be used is claimed all the same, so that it cannot lead into

@@ -117,6 +117,23 @@ impl Host {
         on_cores.map(|(_, address)| *address)
     }
 
+    pub fn addresses(&self) -> impl Iterator<Item = Ipv4Addr> {
+        self.addresses.iter().map(|(_, address)| *address)
+    }
+
+    /// Of an interface's addresses, the one that is most like a neighbour's.
+    pub fn address_towards(&self, ifindex: u32, neighbour: Ipv4Addr) -> Option<Ipv4Addr> {
+        let own = (ifindex, Ipv4Addr::UNSPECIFIED)..=(ifindex, Ipv4Addr::BROADCAST);
+        let own = self.addresses.range(own).map(|(_, address)| *address);
+        own.min_by_key(|address| address.to_bits() ^ neighbour.to_bits())
+    }
+
+    /// The core interfaces on which an address is some route's gateway. It reads every route.
+    pub fn links_to(&self, neighbour: Ipv4Addr) -> BTreeSet<u32> {
+        let gateways = self.routes.values().flatten().filter(|it| it.address == Some(neighbour));
+        gateways.map(|it| it.ifindex).filter(|it| self.cores.contains_key(it)).collect()
+    }
+
     pub fn has_route(&self, prefix: Prefix) -> bool {
         self.routes.contains_key(&prefix)
     }

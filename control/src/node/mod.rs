@@ -38,6 +38,7 @@ use crate::ldp::{self, Ldp};
 use crate::model::binding::{Binding, Name, PortKind};
 use crate::model::{Change, Commit, Full, Key, Model};
 use crate::snooping::{self, Snooper};
+use crate::rsvp::{self, Rsvp};
 
 /// Why a valid configuration cannot replace the running one.
 #[derive(Debug, thiserror::Error)]
@@ -64,20 +65,21 @@ pub struct Node {
 #[derive(Default)]
 struct Speakers {
     ldp: Ldp,
+    rsvp: Rsvp,
     bgp: Bgp,
     snooper: Snooper,
 }
 
 impl Speakers {
-    fn all(&mut self) -> [&mut dyn Speaker; 3] {
-        [&mut self.snooper, &mut self.ldp, &mut self.bgp]
+    fn all(&mut self) -> [&mut dyn Speaker; 4] {
+        [&mut self.snooper, &mut self.ldp, &mut self.rsvp, &mut self.bgp]
     }
 
-    fn of(&mut self, protocol: transport::Protocol) -> Option<&mut dyn Speaker> {
+    fn of(&mut self, protocol: transport::Protocol) -> &mut dyn Speaker {
         match protocol {
-            transport::Protocol::Ldp => Some(&mut self.ldp),
-            transport::Protocol::Bgp => Some(&mut self.bgp),
-            transport::Protocol::Rsvp => None,
+            transport::Protocol::Ldp => &mut self.ldp,
+            transport::Protocol::Bgp => &mut self.bgp,
+            transport::Protocol::Rsvp => &mut self.rsvp,
         }
     }
 }
@@ -99,7 +101,9 @@ impl Node {
             commits: Commits::default(),
             transport: transport::Outbox::default(),
         };
-        let (speakers, signalling, interfaces, next_hops, applying, applying_lsps) =
+        let mut speakers = Speakers::default();
+        speakers.rsvp.seed(u64::from(bookmark) << 32 | u64::from(router_id.to_bits()));
+        let (signalling, interfaces, next_hops, applying, applying_lsps) =
             Default::default();
         Self { cx, speakers, signalling, interfaces, next_hops, applying, applying_lsps }
     }
@@ -114,6 +118,10 @@ impl Node {
 
     pub fn ldp(&self, now: Instant) -> ldp::view::Report<'_> {
         self.speakers.ldp.report(&self.cx, now)
+    }
+
+    pub fn rsvp(&self, now: Instant) -> rsvp::view::Report<'_> {
+        self.speakers.rsvp.report(&self.cx, now)
     }
 
     pub fn bgp(&self, now: Instant) -> bgp::view::Report<'_> {
@@ -256,9 +264,7 @@ impl Node {
         {
             return;
         }
-        if let Some(speaker) = self.speakers.of(protocol) {
-            speaker.handle_transport(&mut self.cx, event);
-        }
+        self.speakers.of(protocol).handle_transport(&mut self.cx, event);
     }
 
     pub fn handle_dataplane(&mut self, event: Event) {

@@ -8,7 +8,7 @@ use softpe_channel::Stream;
 use softpe_wire::{Label, Mac};
 
 use super::commits::Commits;
-use super::host::{Host, HostChange};
+use super::host::{Host, HostChange, Prefix};
 use super::injections::Injections;
 use super::interest::Interest;
 use super::labels::LabelPool;
@@ -54,6 +54,14 @@ impl Context {
         self.labels.note_granted(label);
         // It takes no id, so it cannot find the model full.
         _ = self.model.insert(Binding::Grant(Grant { label, borders }));
+    }
+
+    pub fn is_own(&self, address: Ipv4Addr) -> bool {
+        self.has_address_in(address.into())
+    }
+
+    pub fn has_address_in(&self, prefix: Prefix) -> bool {
+        prefix.contains(&self.router_id) || self.host.addresses().any(|it| prefix.contains(&it))
     }
 }
 

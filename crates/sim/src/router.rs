@@ -11,7 +11,7 @@ use softpe_control::node::host::{self, Fact, Gateway, Prefix};
 use softpe_control::node::interest::Interest;
 use softpe_control::node::rates::Rates;
 use softpe_control::node::{CommitId, Node};
-use softpe_control::{bgp, ldp, snooping};
+use softpe_control::{bgp, ldp, rsvp, snooping};
 use softpe_dataplane::InMemory;
 use softpe_wire::Mac;
 
@@ -46,6 +46,8 @@ pub(crate) struct Interface {
     pub is_unplugged: bool,
     /// Its link is left out of `core`.
     is_access: bool,
+    /// Further keys of its entry in `core`.
+    keys: String,
 }
 
 pub(crate) struct Softpe {
@@ -82,7 +84,8 @@ impl Router {
         while self.find(&name).is_some() {
             name.push('+');
         }
-        self.interfaces.push(Interface { name, link, is_unplugged: false, is_access: false });
+        let keys = String::new();
+        self.interfaces.push(Interface { name, link, is_unplugged: false, is_access: false, keys });
         self.interfaces.len() as u32
     }
 
@@ -150,6 +153,14 @@ impl Network {
         let at = self.index(router);
         let ifindex = self.routers[at].ifindex(interface);
         self.routers[at].interfaces[ifindex as usize - 1].is_access = true;
+    }
+
+    /// Gives a link's entry in `core` a `reservable-bandwidth` from now on.
+    pub fn limit_bandwidth(&mut self, router: &str, interface: &str, bandwidth: &str) {
+        let at = self.index(router);
+        let ifindex = self.routers[at].ifindex(interface);
+        let keys = format!(", reservable-bandwidth = '{bandwidth}'");
+        self.routers[at].interfaces[ifindex as usize - 1].keys = keys;
     }
 
     /// Starts every router that is not running.
@@ -242,6 +253,12 @@ impl Network {
     #[track_caller]
     pub fn interest(&self, router: &str) -> &Interest {
         self.node(router).interest()
+    }
+
+    /// The views of `show rsvp`.
+    #[track_caller]
+    pub fn rsvp(&self, router: &str) -> rsvp::view::Report<'_> {
+        self.node(router).rsvp(self.now())
     }
 
     /// The views of `show bgp`.
@@ -396,7 +413,7 @@ impl Network {
         let core = |(ifindex, it): (u32, &Interface)| {
             let (name, border) = (&it.name, self.is_border(at, ifindex));
             let is_core = it.link.is_some() && !it.is_access;
-            is_core.then(|| format!("{{ interface = '{name}', border = {border} }}, "))
+            is_core.then(|| format!("{{ interface = '{name}', border = {border}{} }}, ", it.keys))
         };
         let cores: String = router.ifindexes().zip(&router.interfaces).filter_map(core).collect();
         let text =

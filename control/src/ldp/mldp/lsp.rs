@@ -167,6 +167,7 @@ impl Mldp {
             is_leaf,
             upstream: lsp.upstream.as_ref().map(|upstream| upstream.peer),
             fault: lsp.reason().map(Name::from),
+            arrivals: Vec::new(),
         };
         // A tree takes no id, so it cannot find the model full.
         _ = cx.model.insert(Binding::Tree(Tree {
