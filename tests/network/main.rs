@@ -35,7 +35,12 @@ mod selective_support;
 #[path = "../skip.rs"]
 mod skip;
 mod snooping;
+mod rsvp_bad_input;
+mod rsvp_captures;
+mod rsvp_others;
 mod rsvp_paths;
 mod rsvp_soft_state;
 mod rsvp_support;
+#[path = "../skip.rs"]
+mod skip;
 mod support;

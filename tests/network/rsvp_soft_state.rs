@@ -6,7 +6,7 @@ use std::time::Duration;
 use softpe_control::model::Model;
 use softpe_control::model::view::State;
 use softpe_control::rsvp::view::Dropped;
-use softpe_sim::Network;
+use softpe_sim::{Forest, Network};
 use softpe_wire::rsvp::MessageType;
 
 use crate::rsvp_support::*;
@@ -137,4 +137,15 @@ fn a_label_whose_tear_is_lost_is_held_back_until_its_sender_has_stopped() {
     assert!(seconds > 100, "{seconds}");
     net.run_seconds(90);
     assert_eq!(net.labels_taken("p"), 0);
+}
+
+/// `softpe bench rsvp` runs the same with 1,000 trees.
+#[test]
+fn many_trees_come_up_and_stay_up_while_messages_are_lost() {
+    let forest =
+        Forest { trees: 10, leaves: 50, loss: 0.05, hold: Duration::from_secs(240), seed: 0 };
+    let growth = forest.grow().unwrap();
+    assert!(growth.retransmissions > 0 && growth.time_to_up < Duration::from_secs(30));
+    let deaf = Forest { trees: 1, leaves: 2, loss: 1.0, ..forest };
+    assert_says(deaf.grow().err(), "tree 1 gives 0 leaves");
 }

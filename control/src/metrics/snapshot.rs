@@ -10,9 +10,9 @@ use prometheus_client::registry::Registry;
 use softpe_channel::Counters;
 
 use crate::daemon::Router;
-use crate::model::view::{self, State, Totals};
+use crate::model::view::{self, State, Totals, TreeRole};
 use crate::protocol::Status;
-use crate::{bgp, ldp, snooping};
+use crate::{bgp, ldp, rsvp, snooping};
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -29,6 +29,10 @@ pub struct Snapshot {
 struct Sessions {
     ldp: Vec<ldp::view::Neighbor>,
     ldp_drops: Vec<ldp::view::Drop>,
+    rsvp: Vec<rsvp::view::Neighbor>,
+    rsvp_sessions: Vec<rsvp::view::Session>,
+    rsvp_interfaces: Vec<rsvp::view::Interface>,
+    rsvp_drops: Vec<rsvp::view::Drop>,
     bgp: Vec<bgp::view::Neighbor>,
     bgp_drops: Vec<bgp::view::Drop>,
     snooping: Vec<snooping::view::Service>,
@@ -38,6 +42,7 @@ impl Snapshot {
     pub fn take(router: &Router, counters: &Counters) -> Self {
         let now = Instant::now();
         let (ldp, bgp) = (router.node.ldp(now), router.node.bgp(now));
+        let rsvp = router.node.rsvp(now);
         Self {
             status: router.status(counters),
             ports: router.model().ports(counters),
@@ -48,6 +53,10 @@ impl Snapshot {
             sessions: Sessions {
                 ldp: ldp.neighbors(),
                 ldp_drops: ldp.drops(),
+                rsvp: rsvp.neighbors(),
+                rsvp_sessions: rsvp.sessions(),
+                rsvp_interfaces: rsvp.interfaces(),
+                rsvp_drops: rsvp.drops(),
                 bgp: bgp.neighbors(),
                 bgp_drops: bgp.drops(),
                 snooping: router.node.snooping(now).services(),
@@ -208,6 +217,33 @@ impl Sessions {
         let mut drops =
             Group::new(out, "softpe_ldp", &self.ldp_drops, |d| label("reason", &d.reason));
         drops.add(Counter, "drops", "Hellos and connections turned away", |drop| drop.count)?;
+
+        let mut rsvp = Group::new(out, "softpe_rsvp_neighbor", &self.rsvp, |n| {
+            [label("neighbor", &n.address), label("interface", &n.interface)].concat()
+        });
+        rsvp.add(Gauge, "up", "1 if it answers", |n| (n.state == State::Up).into())?;
+        rsvp.add(Gauge, "states_sent", "States kept up at it", |n| n.states_sent as u64)?;
+        rsvp.add(Gauge, "states_received", "States held from it", |n| n.states_received as u64)?;
+        rsvp.add(Counter, "resets", "Times it restarted or fell silent", |n| n.resets)?;
+        rsvp.add(Counter, "retransmissions", "Messages sent again", |n| n.retransmissions)?;
+        // The LSP ID is no label, because it changes whenever a path does.
+        let mut rooted = Vec::from_iter(
+            self.rsvp_sessions.iter().filter(|it| it.role == TreeRole::Root && !it.pending),
+        );
+        rooted.dedup_by_key(|it| &it.id);
+        let mut rooted =
+            Group::new(out, "softpe_rsvp_session", &rooted, |s| label("session", &s.name));
+        rooted.add(Gauge, "leaves", "Leaves that are signalled from here", |s| s.leaves as u64)?;
+        rooted.add(Gauge, "leaves_up", "Leaves that have answered", |s| s.leaves_up as u64)?;
+        let mut cores = Group::new(out, "softpe_rsvp_interface", &self.rsvp_interfaces, |it| {
+            label("interface", &it.interface)
+        });
+        cores.add(Gauge, "reserved_bits_per_second", "Bandwidth booked", |it| {
+            it.reserved_bandwidth
+        })?;
+        let mut drops =
+            Group::new(out, "softpe_rsvp", &self.rsvp_drops, |d| label("reason", &d.reason));
+        drops.add(Counter, "drops", "Messages dropped", |drop| drop.count)?;
 
         let mut bgp =
             Group::new(out, "softpe_bgp_neighbor", &self.bgp, |n| label("neighbor", &n.address));

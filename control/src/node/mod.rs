@@ -103,8 +103,7 @@ impl Node {
         };
         let mut speakers = Speakers::default();
         speakers.rsvp.seed(u64::from(bookmark) << 32 | u64::from(router_id.to_bits()));
-        let (signalling, interfaces, next_hops, applying, applying_lsps) =
-            Default::default();
+        let (signalling, interfaces, next_hops, applying, applying_lsps) = Default::default();
         Self { cx, speakers, signalling, interfaces, next_hops, applying, applying_lsps }
     }
 

@@ -66,7 +66,8 @@ impl Admission {
 }
 
 pub(super) fn claim(cx: &Context, peer: PeerId, sender: &Sender, path: &Path) -> Option<Claim> {
-    let interface = cx.host.cores().get(&peer.ifindex)?.clone();
+    let interface =
+        cx.host.cores().get(&peer.ifindex).filter(|it| !cx.model.is_border(it))?.clone();
     Some((interface, peer, (!path.is_shared()).then(|| lsp_id(sender))))
 }
 

@@ -204,6 +204,7 @@ impl Speaker for Rsvp {
             self.sessions.values_mut().for_each(|session| session.forget_all(&mut self.shared));
         }
         self.shared.peers.configure(cx, config);
+        self.shared.peers.handle_cores(cx);
         (self.has_ldp, self.is_all_stale) = (signalling.ldp.is_some(), true);
     }
 

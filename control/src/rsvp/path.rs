@@ -13,7 +13,7 @@ use crate::Few;
 use crate::node::Context;
 
 /// Of the objects that are kept only to be passed on.
-const MAX_CARRIED_LEN: usize = 1024;
+pub(super) const MAX_CARRIED_LEN: usize = 1024;
 pub(super) const OVER_LIMIT: ErrorCode = ErrorCode { code: ErrorCode::SYSTEM, value: 0 };
 /// A leaf delivers nothing under either bit (RFC 3473 section 7.1).
 const MUTING: u32 = AdminStatus::TESTING | AdminStatus::DOWN;

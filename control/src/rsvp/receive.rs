@@ -11,7 +11,7 @@ use softpe_wire::rsvp::{
 use tracing::debug;
 
 use super::downstream::{BETTER_PATH, hop};
-use super::path::{OVER_LIMIT, Path};
+use super::path::{MAX_CARRIED_LEN, OVER_LIMIT, Path};
 use super::peers::{Heard, PeerId};
 use super::session::{Reservation, Session, Way};
 use super::view::Dropped;
@@ -53,6 +53,12 @@ fn relayed(message: &Message) -> impl Iterator<Item = Object> {
             && object.handling() != Some(Handling::Ignore)
     });
     objects.cloned()
+}
+
+/// The unknown objects that are to be passed on, unless they are too many to keep.
+fn forwarded(message: &Message) -> Vec<Object> {
+    let fits = message.forwarded().map(Object::encoded_len).sum::<usize>() <= MAX_CARRIED_LEN;
+    message.forwarded().filter(|_| fits).cloned().collect()
 }
 
 impl Rsvp {
@@ -246,6 +252,7 @@ impl Session {
                 record: record.to_vec(),
                 admin: message.admin_status().copied(),
                 max_packet_size: flow.flowspec.map(|it| it.max_packet_size).filter(|it| *it > 0),
+                carried: forwarded(message),
                 serial: same.map_or_else(|| shared.serial(), |old| old.serial),
             });
             if leg.reservation != reservation {
@@ -294,7 +301,7 @@ impl Session {
             if error.flags & ErrorSpec::PATH_STATE_REMOVED != 0 {
                 self.forget(shared, peer, state);
             }
-            self.report(cx, shared, (sent, leaf), error, message.forwarded().cloned().collect());
+            self.report(cx, shared, (sent, leaf), error, forwarded(message));
         }
         if leaves.is_empty() { Err(NO_STATE) } else { Ok(()) }
     }

@@ -126,6 +126,7 @@ pub(super) fn next_hops(
             hops = links.into_iter().map(|ifindex| PeerId { ifindex, address: to }).collect();
         }
     }
+    hops.retain(|hop| !cx.is_border(hop.ifindex));
     if hops.is_empty() { Err(error) } else { Ok(hops) }
 }
 

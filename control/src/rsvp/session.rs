@@ -7,7 +7,8 @@ use std::time::Instant;
 
 use softpe_wire::Label;
 use softpe_wire::rsvp::{
-    AdminStatus, ErrorCode, ErrorSpec, ExplicitHop, RecordedHop, Sender, Session as SessionId,
+    AdminStatus, ErrorCode, ErrorSpec, ExplicitHop, Object, RecordedHop, Sender,
+    Session as SessionId,
 };
 
 use super::admission::Claims;
@@ -92,6 +93,8 @@ pub(super) struct Reservation {
     pub record: Vec<RecordedHop>,
     pub admin: Option<AdminStatus>,
     pub max_packet_size: Option<u32>,
+    /// Unknown objects that are to be passed on.
+    pub carried: Vec<Object>,
     /// When the label came.
     pub serial: Serial,
 }

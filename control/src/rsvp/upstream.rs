@@ -140,6 +140,7 @@ impl Session {
         let hop = widest.answered.hop(cx);
         let mut objects = Vec::from(shared.head(self.id, hop));
         objects.extend(widest.reflection().map(Object::AdminStatus));
+        objects.extend(widest.carried().iter().cloned());
         objects.extend([style(widest.answered.is_shared), Object::Flowspec(widest.flowspec(cx))]);
         flows.iter().for_each(|flow| flow.describe(hop.address, &mut objects));
         // RFC 3209 section 4.4.3.
@@ -172,6 +173,12 @@ impl Flow<'_> {
         let is_same = |AdminStatus(bits)| bits & !AdminStatus::REFLECT == status;
         let mut further = self.legs().filter_map(|(_, leg)| leg.reservation.as_ref());
         further.all(|it| it.admin.is_some_and(is_same)).then_some(AdminStatus(status))
+    }
+
+    /// The first leaf's that has any.
+    fn carried(&self) -> &[Object] {
+        let mut further = self.legs().filter_map(|(_, leg)| leg.reservation.as_ref());
+        further.find(|it| !it.carried.is_empty()).map_or(&[], |it| &it.carried)
     }
 
     fn flowspec(&self, cx: &Context) -> TrafficSpec {

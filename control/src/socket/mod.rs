@@ -6,6 +6,7 @@ mod listener;
 pub mod protocol;
 mod query;
 mod snooping;
+mod rsvp;
 mod streams;
 mod tap;
 
@@ -90,6 +91,15 @@ impl Client {
             Request::ShowStreams { name } => self.reply(streams::streams(router, name).await).await,
             Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
             Request::ShowBgpLabeled { name } => self.reply(bgp::labelled(router, name).await).await,
+            Request::ShowRsvpNeighbors { name } => {
+                self.reply(rsvp::neighbors(router, name).await).await
+            }
+            Request::ShowRsvpSessions { name } => {
+                self.reply(rsvp::sessions(router, name).await).await
+            }
+            Request::ShowRsvpLeaves { name } => self.reply(rsvp::leaves(router, name).await).await,
+            Request::ShowRsvpInterfaces {} => self.reply(rsvp::interfaces(router).await).await,
+            Request::ShowRsvpDrops {} => self.reply(rsvp::drops(router).await).await,
             Request::ShowBgpDrops {} => self.reply(bgp::drops(router).await).await,
             Request::ShowBgpNeighbors { name } => {
                 self.reply(bgp::neighbors(router, name).await).await

@@ -54,6 +54,17 @@ pub enum Request {
         name: Option<String>,
     },
     ShowLdpDrops {},
+    ShowRsvpNeighbors {
+        name: Option<String>,
+    },
+    ShowRsvpSessions {
+        name: Option<String>,
+    },
+    ShowRsvpLeaves {
+        name: Option<String>,
+    },
+    ShowRsvpInterfaces {},
+    ShowRsvpDrops {},
     ShowBgpDrops {},
     ShowBgpLabeled {
         name: Option<String>,

@@ -10,6 +10,7 @@ mod ldp;
 mod logging;
 mod output;
 mod packaging;
+mod rsvp;
 mod run;
 mod show;
 mod snooping;

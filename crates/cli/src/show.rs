@@ -10,7 +10,7 @@ use softpe_wire::Mac;
 
 use crate::client::Client;
 use crate::output::{Table, join, note, print, print_json};
-use crate::{bgp, ldp, snooping, streams, tables};
+use crate::{bgp, ldp, rsvp, snooping, streams, tables};
 
 #[derive(clap::Subcommand)]
 pub enum Subject {
@@ -81,6 +81,11 @@ pub enum Subject {
     /// LDP neighbors and labels
     #[command(subcommand)]
     Ldp(ldp::Subject),
+    /// RSVP-TE sessions, their leaves, and neighbors
+    Rsvp {
+        #[command(subcommand)]
+        subject: Option<rsvp::Subject>,
+    },
     /// BGP neighbors and routes
     #[command(subcommand)]
     Bgp(bgp::Subject),
@@ -130,6 +135,7 @@ pub async fn show(mut client: Client, subject: Subject, json: bool) -> Result<Ex
             list(client, request, json, "services that snoop", snooping::services).await?;
         }
         Subject::Ldp(subject) => ldp::show(client, subject, json).await?,
+        Subject::Rsvp { subject } => rsvp::show(client, subject, json).await?,
         Subject::Bgp(subject) => bgp::show(client, subject, json).await?,
         Subject::Mac { vpls, mac, limit } => {
             let request = Request::ShowMac { vpls, mac, limit: Some(limit) };

@@ -32,6 +32,7 @@
 //! A configuration may write a router's address on links as `%name`.
 
 mod bgp_peer;
+mod forest;
 mod frames;
 mod ldp_peer;
 mod network;
@@ -42,6 +43,7 @@ mod topology;
 mod transport;
 
 pub use bgp_peer::BgpPeer;
+pub use forest::{Forest, Growth};
 pub use frames::{Crossing, Delivery, Trace, frame, mac};
 pub use ldp_peer::LdpPeer;
 pub use network::{Conditions, Network};

@@ -108,16 +108,20 @@ impl Peers {
         }
     }
 
-    /// Forgets the neighbours on interfaces that are down.
+    /// Forgets the neighbours on interfaces that are down, or have become borders.
     pub fn handle_cores(&mut self, cx: &Context) {
-        let gone = self.peers.keys().filter(|id| !cx.host.cores().contains_key(&id.ifindex));
+        let gone = self
+            .peers
+            .keys()
+            .filter(|id| !cx.host.cores().contains_key(&id.ifindex) || cx.is_border(id.ifindex));
         for id in Vec::from_iter(gone.copied()) {
             self.remove(id);
         }
     }
 
     pub fn handle_packet(&mut self, cx: &mut Context, packet: &Packet) {
-        if self.config.is_none() {
+        // Another AS could otherwise signal its own label onto any of our trees.
+        if self.config.is_none() || cx.is_border(packet.ifindex) {
             return;
         }
         let Datagram { bundle_ttl, messages } = Datagram::decode(&packet.payload);

@@ -4,6 +4,7 @@ mod bgp;
 mod engine;
 mod ldp;
 mod streams;
+mod rsvp;
 mod wire;
 
 use std::process::ExitCode;
@@ -30,6 +31,10 @@ pub enum Bench {
     /// It runs in private namespaces, takes just over a minute, and fails if a stream goes anywhere
     /// but where it is watched.
     Streams(streams::Args),
+    /// Check that many RSVP-TE trees come up and stay up while messages are lost
+    ///
+    /// All the routers run in this process, on virtual time. It fails if a leaf misses a frame.
+    Rsvp(rsvp::Args),
 }
 
 pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
@@ -41,6 +46,7 @@ pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
         Bench::Bgp(args) => bgp::run(&args, json),
         Bench::Wire(args) => wire::run(args, json),
         Bench::Streams(args) => streams::run(&args, json),
+        Bench::Rsvp(args) => rsvp::run(&args, json),
         Bench::Ldp(args) => ldp::run(&args, json),
     }
 }
