@@ -289,6 +289,32 @@ fn iptv_follows_its_viewers_without_privileges() -> Result<()> {
     on_xdp(|net| check_iptv(Lab::start(net, softpe_as_nobody(net)?, &["iptv"])?, "on AF_PACKET"))
 }
 
+fn check_rsvp(lab: Lab, io: &str) -> Result<()> {
+    let lines = [
+        io,
+        "ok routers that speak LDP: none\n",
+        "ok pe1's tree: pe1 root, pe2 leaf, pe3 bud, pe4 leaf, p transit\n",
+        "ok blue1 broadcast 1 1 1 1 2 blue2 blue3 blue4\n",
+        "ok red1 broadcast 1 1 1 1 2 red2 red4\n",
+        "ok blue3 broadcast 1 1 1 1 1 blue1 blue2 blue4\n",
+        "ok blue1's broadcasts reach nobody\n",
+        "broadcasts, 0 came twice and 0 reached red\n",
+        "All 12 checks passed",
+    ];
+    check_lines(&lab.finish(0)?, &lines);
+    Ok(())
+}
+
+#[test]
+fn rsvp_heals_after_its_p_router_is_killed_on_af_xdp() -> Result<()> {
+    on_xdp(|net| check_rsvp(Lab::start(net, Command::new(SOFTPE), &["rsvp"])?, "up on AF_XDP ("))
+}
+
+#[test]
+fn rsvp_heals_after_its_p_router_is_killed_without_privileges() -> Result<()> {
+    on_xdp(|net| check_rsvp(Lab::start(net, softpe_as_nobody(net)?, &["rsvp"])?, "on AF_PACKET"))
+}
+
 #[test]
 fn list_names_every_lab() -> Result<()> {
     let output = Command::new(SOFTPE).args(["lab", "--list"]).output()?;

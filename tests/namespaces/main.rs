@@ -34,6 +34,7 @@ mod punts;
 mod queues;
 mod reasons;
 mod reload;
+mod rsvp_packets;
 mod show;
 #[path = "../skip.rs"]
 mod skip;

@@ -69,12 +69,16 @@ fn assert_within_the_sandbox(record: &str) -> Result<()> {
         own.lines().skip(1).filter_map(|line| line.split_once(' ')?.1.trim().split_once('('));
     let made = Vec::from_iter(lines.filter(|(call, _)| !call.contains(' ')));
     assert!(made.iter().any(|(call, _)| *call == "bpf"), "{own}");
+    assert!(own.contains("IP_ROUTER_ALERT"), "{own}");
     for (call, arguments) in made {
         let is_allowed = match call {
             "socket" | "socketpair" => {
                 words("RestrictAddressFamilies").iter().any(|it| arguments.starts_with(it))
             }
-            "open" | "openat" => arguments.contains("O_RDONLY"),
+            // What is beside the control socket is in the unit's `RuntimeDirectory`.
+            "open" | "openat" => {
+                arguments.contains("O_RDONLY") || arguments.contains(".sock.labels")
+            }
             _ => allowed.contains(call),
         };
         assert!(is_allowed, "the unit forbids {call}({arguments}");
@@ -93,6 +97,7 @@ fn the_unit_allows_all_that_it_takes_to_start_forward_reload_and_stop() -> Resul
         let file = format!(
             r#"dataplane.cpus = [{}]
             metrics = "127.0.0.1:950"
+            rsvp = {{}}
             lsp = [{{ {} }}]
             [[vpls]]
             name = "blue"

@@ -8,16 +8,17 @@ use softpe_control::node::transport::Protocol;
 use softpe_sim::Network;
 
 use crate::bgp_support::*;
+use crate::signal::{Signal, under_both};
 use crate::support::assert_says;
 
 const PES: [&str; 4] = ["pe1", "pe2", "pe3", "pe4"];
-const ALL: &str = "{ tree = 'all' }";
+pub const ALL: &str = "{ tree = 'all' }";
 
 /// `[[tree]]` with these further keys, and services with their `send`. Service 1 has the port `a`
 /// and the PE's number, service 2 `b`, and so on.
-fn pe(number: u16, tree: &str, services: &[(u32, &str)]) -> String {
-    let mut text = format!("[ldp]\n{}", bgp(AS, &[("p", INTERNAL)]));
-    text += &format!("[[tree]]\nname = 'all'\nsignal = 'mldp'\n{tree}\n");
+pub fn pe(by: Signal, number: u16, tree: &str, services: &[(u32, &str)]) -> String {
+    let mut text = by.sections().to_owned() + &bgp(AS, &[("p", INTERNAL)]);
+    text += &format!("[[tree]]\nname = 'all'\nsignal = '{}'\n{tree}\n", by.word());
     for &(index, send) in services {
         let port = format!("{}{number}", char::from(b'a' + index as u8 - 1));
         text += &format!("{}send = [{send}]\n", service(index, &port, number, ""));
@@ -26,29 +27,29 @@ fn pe(number: u16, tree: &str, services: &[(u32, &str)]) -> String {
 }
 
 /// PEs around a P router that is their reflector. Those beyond `configs` are not started.
-fn star(configs: &[String]) -> Network {
+pub fn star(by: Signal, configs: &[String]) -> Network {
     let mut net = Network::new("pe1-p-pe2 pe3-p-pe4");
-    net.start("p", &format!("[ldp]\n{}", bgp(AS, &PES.map(|name| (name, CLIENT)))));
+    net.start("p", &(by.sections().to_owned() + &bgp(AS, &PES.map(|name| (name, CLIENT)))));
     PES.iter().zip(configs).for_each(|(name, text)| net.start(name, text));
     net.run_seconds(5);
     net
 }
 
 /// Who gets a broadcast, and how many labels each copy has on the first link.
-fn flood(net: &mut Network, port: &str) -> (String, Vec<usize>) {
+pub fn flood(net: &mut Network, port: &str) -> (String, Vec<usize>) {
     let trace = net.broadcast(port);
     let first = trace.crossings.iter().filter(|copy| copy.to == "p");
     (trace.receivers().join(" "), first.map(|copy| copy.labels().len()).collect())
 }
 
 #[track_caller]
-fn check(net: &mut Network, port: &str, receivers: &str, labels: &[usize]) {
+pub fn check(net: &mut Network, port: &str, receivers: &str, labels: &[usize]) {
     assert_eq!(flood(net, port), (receivers.into(), labels.into()), "from {port}");
 }
 
 /// For two seconds, each port's broadcasts reach just these others.
 #[track_caller]
-fn check_throughout(net: &mut Network, floods: &[(&str, &str)]) {
+pub fn check_throughout(net: &mut Network, floods: &[(&str, &str)]) {
     for step in 0..400 {
         for (port, receivers) in floods {
             assert_eq!(flood(net, port).0, *receivers, "from {port} in step {step}");
@@ -69,12 +70,12 @@ fn groups(net: &mut Network) -> Vec<String> {
     rooted(net).into_iter().filter_map(group).collect()
 }
 
-const ONE: &[(u32, &str)] = &[(1, "")];
-const BOTH: &[(u32, &str)] = &[(1, ""), (2, "")];
+pub const ONE: &[(u32, &str)] = &[(1, "")];
+pub const BOTH: &[(u32, &str)] = &[(1, ""), (2, "")];
 
-#[test]
-fn a_service_alone_has_no_inner_label_and_a_pe_without_a_tree_receives_it() {
-    let mut net = star(&[pe(1, "", &[(1, ALL)]), pe(2, "", &[(1, ALL)]), pe(3, "", ONE)]);
+fn a_service_alone_has_no_inner_label_and_a_pe_without_a_tree_receives_it(by: Signal) {
+    let mut net =
+        star(by, &[pe(by, 1, "", &[(1, ALL)]), pe(by, 2, "", &[(1, ALL)]), pe(by, 3, "", ONE)]);
     check(&mut net, "a1", "a2 a3", &[1]);
     assert_eq!(net.broadcast("a1").links(), ["pe1>p", "p>pe2", "p>pe3"]);
     check(&mut net, "a2", "a1 a3", &[1]);
@@ -84,10 +85,9 @@ fn a_service_alone_has_no_inner_label_and_a_pe_without_a_tree_receives_it() {
     assert_eq!(groups(&mut net), ["all: s1"]);
 }
 
-#[test]
-fn an_aggregate_tree_brings_each_site_only_its_own_service() {
-    let root = pe(1, "", &[(1, ALL), (2, ALL)]);
-    let mut net = star(&[root, pe(2, "", BOTH), pe(3, "", ONE), pe(4, "", ONE)]);
+fn an_aggregate_tree_brings_each_site_only_its_own_service(by: Signal) {
+    let root = pe(by, 1, "", &[(1, ALL), (2, ALL)]);
+    let mut net = star(by, &[root, pe(by, 2, "", BOTH), pe(by, 3, "", ONE), pe(by, 4, "", ONE)]);
     check(&mut net, "a1", "a2 a3 a4", &[2]);
     check(&mut net, "b1", "b2", &[2]);
     assert_eq!(net.broadcast("b1").links(), ["pe1>p", "p>pe2", "p>pe3", "p>pe4"]);
@@ -96,9 +96,8 @@ fn an_aggregate_tree_brings_each_site_only_its_own_service() {
     assert_eq!(it.congruency, 4.0 / 6.0);
 }
 
-#[test]
-fn no_frame_is_lost_as_a_tree_and_aggregation_begin_and_end() {
-    let mut net = star(&[pe(1, "", BOTH), pe(2, "", BOTH), pe(3, "", ONE)]);
+fn no_frame_is_lost_as_a_tree_and_aggregation_begin_and_end(by: Signal) {
+    let mut net = star(by, &[pe(by, 1, "", BOTH), pe(by, 2, "", BOTH), pe(by, 3, "", ONE)]);
     for (sends, a, b) in [
         ([ALL, ""], &[1][..], &[2]),
         ([ALL, ALL], &[2], &[2]),
@@ -106,7 +105,7 @@ fn no_frame_is_lost_as_a_tree_and_aggregation_begin_and_end() {
         ([ALL, ""], &[1], &[2]),
         (["", ""], &[2, 2], &[2]),
     ] {
-        net.reload("pe1", &pe(1, "", &[(1, sends[0]), (2, sends[1])]));
+        net.reload("pe1", &pe(by, 1, "", &[(1, sends[0]), (2, sends[1])]));
         check_throughout(&mut net, &[("a1", "a2 a3"), ("b1", "b2")]);
         check(&mut net, "a1", "a2 a3", a);
         check(&mut net, "b1", "b2", b);
@@ -114,12 +113,14 @@ fn no_frame_is_lost_as_a_tree_and_aggregation_begin_and_end() {
     assert_eq!(net.show("p", Model::trees), []);
 }
 
-#[test]
-fn a_leaf_that_is_out_of_date_gets_no_other_services_frames() {
+fn a_leaf_that_is_out_of_date_gets_no_other_services_frames(by: Signal) {
     for restarts in [false, true] {
-        let mut net = star(&[pe(1, "", &[(1, ALL), (2, "")]), pe(2, "", BOTH), pe(3, "", BOTH)]);
+        let mut net = star(
+            by,
+            &[pe(by, 1, "", &[(1, ALL), (2, "")]), pe(by, 2, "", BOTH), pe(by, 3, "", BOTH)],
+        );
         net.deafen_to("pe3", Protocol::Bgp, true);
-        let swapped = pe(1, "", &[(1, ""), (2, ALL)]);
+        let swapped = pe(by, 1, "", &[(1, ""), (2, ALL)]);
         if restarts {
             net.kill("pe1");
             net.start("pe1", &swapped);
@@ -135,20 +136,19 @@ fn a_leaf_that_is_out_of_date_gets_no_other_services_frames() {
     }
 }
 
-#[test]
-fn a_tree_that_is_down_counts_as_absent() {
+fn a_tree_that_is_down_counts_as_absent(by: Signal) {
     let mut net = Network::new("pe1-p-pe2");
     let lsp = |to: &str| {
         format!("lsp = [{{ to = '@{to}', interface = 'p', next-hop = '@p', label = 20 }}]\n")
     };
     let transit = "transit = [{ in-label = 20, interface = 'pe2', next-hop = '@pe2' }]\n";
     let p = transit.to_owned() + &bgp(AS, &[("pe1", CLIENT), ("pe2", CLIENT)]);
-    net.start("pe1", &(lsp("pe2") + &pe(1, "", &[(1, ALL)])));
-    net.start("pe2", &pe(2, "", ONE));
+    net.start("pe1", &(lsp("pe2") + &pe(by, 1, "", &[(1, ALL)])));
+    net.start("pe2", &pe(by, 2, "", ONE));
     net.start("p", &p);
     net.run_seconds(5);
     check(&mut net, "a1", "a2", &[2]);
-    net.reload("p", &format!("{p}[ldp]"));
+    net.reload("p", &format!("{p}{}", by.sections()));
     net.run_until("the tree", |net| flood(net, "a1") == ("a2".into(), vec![1]));
     net.reload("p", &p);
     net.settle();
@@ -156,13 +156,18 @@ fn a_tree_that_is_down_counts_as_absent() {
     assert_eq!(rooted(&mut net)[0].state, State::Down);
 }
 
-#[test]
-fn a_pe_with_ingress_replication_sends_and_receives_by_pseudowire() {
-    let joins = pe(4, "", &[(1, ALL)]);
-    let replicates = joins.replace("mldp", "ingress-replication");
-    let mut net =
-        star(&[pe(1, "", &[(1, ALL)]), pe(2, "", ONE), pe(3, "", ONE), replicates.clone()]);
+fn a_pe_with_ingress_replication_sends_by_pseudowire_and_joins_no_mldp_tree(by: Signal) {
+    let joins = pe(by, 4, "", &[(1, ALL)]);
+    let replicates = joins.replace(by.word(), "ingress-replication");
+    let mut net = star(
+        by,
+        &[pe(by, 1, "", &[(1, ALL)]), pe(by, 2, "", ONE), pe(by, 3, "", ONE), replicates.clone()],
+    );
     check(&mut net, "a4", "a1 a2 a3", &[2, 2, 2]);
+    if by == Signal::RsvpTe {
+        // Such a root asks nobody, and finds that it reaches this PE.
+        return check(&mut net, "a1", "a2 a3 a4", &[1]);
+    }
     check(&mut net, "a1", "a2 a3 a4", &[1, 2]);
 
     // It joins while the root still floods to it by pseudowire.
@@ -184,30 +189,29 @@ fn a_pe_with_ingress_replication_sends_and_receives_by_pseudowire() {
     check(&mut net, "a1", "a2 a3 a4", &[1, 2]);
 }
 
-#[test]
-fn a_pe_without_ldp_asks_for_its_copy_by_pseudowire() {
+fn a_pe_without_the_protocol_gets_its_copy_by_pseudowire(by: Signal) {
     let mut net = Network::new("pe1-p-pe2 pe1-pe3");
     let lsp = |to| format!("lsp = [{{ to = '@{to}', interface = '{to}', next-hop = '@{to}' }}]\n");
     net.start(
         "p",
         &format!(
-            "[ldp]\n{}",
+            "{}{}",
+            by.sections(),
             bgp(AS, &PES[..3].iter().map(|it| (*it, CLIENT)).collect::<Vec<_>>())
         ),
     );
-    net.start("pe1", &(lsp("pe3") + &pe(1, "", &[(1, ALL)])));
-    net.start("pe2", &pe(2, "", ONE));
+    net.start("pe1", &(lsp("pe3") + &pe(by, 1, "", &[(1, ALL)])));
+    net.start("pe2", &pe(by, 2, "", ONE));
     net.start("pe3", &(lsp("pe1") + &bgp(AS, &[("p", INTERNAL)]) + &service(1, "a3", 3, "")));
     net.run_seconds(5);
     check(&mut net, "a1", "a2 a3", &[1]);
 }
 
-#[test]
-fn a_member_with_an_entry_in_pw_keeps_the_service_off_the_tree_until_it_is_excepted() {
+fn a_member_with_an_entry_in_pw_keeps_the_service_off_the_tree_until_it_is_excepted(by: Signal) {
     let with_pw = |number, send, peer| {
-        pe(number, "", &[(1, send)]) + &format!("pw = [{{ peer = '@{peer}', pw-id = 7 }}]")
+        pe(by, number, "", &[(1, send)]) + &format!("pw = [{{ peer = '@{peer}', pw-id = 7 }}]")
     };
-    let mut net = star(&[with_pw(1, ALL, "pe2"), with_pw(2, "", "pe1"), pe(3, "", ONE)]);
+    let mut net = star(by, &[with_pw(1, ALL, "pe2"), with_pw(2, "", "pe1"), pe(by, 3, "", ONE)]);
     check(&mut net, "a1", "a2 a3", &[2, 2]);
     assert_says(rooted(&mut net).remove(0).sent.remove(0).reason, "has an entry in `pw`");
     net.reload("pe1", &with_pw(1, "{ tree = 'all', except = ['@pe2'] }", "pe2"));
@@ -215,22 +219,20 @@ fn a_member_with_an_entry_in_pw_keeps_the_service_off_the_tree_until_it_is_excep
     check(&mut net, "a1", "a2 a3", &[1, 2]);
 }
 
-#[test]
-fn a_pe_that_has_lost_its_site_to_another_sends_nothing() {
-    let twin = pe(2, "", &[(1, ALL)]).replace("a2", "a3");
-    let mut net = star(&[pe(1, "", &[(1, ALL)]), pe(2, "", &[(1, ALL)]), twin]);
+fn a_pe_that_has_lost_its_site_to_another_sends_nothing(by: Signal) {
+    let twin = pe(by, 2, "", &[(1, ALL)]).replace("a2", "a3");
+    let mut net = star(by, &[pe(by, 1, "", &[(1, ALL)]), pe(by, 2, "", &[(1, ALL)]), twin]);
     check(&mut net, "a1", "a2", &[1]);
     check(&mut net, "a3", "", &[]);
 }
 
-#[test]
-fn bgp_and_a_p2mp_pseudowire_share_a_tree() {
+fn bgp_and_a_p2mp_pseudowire_share_a_tree(by: Signal) {
     let red = |port, peer, send| {
         let pw = format!("pw = [{{ peer = '@{peer}', pw-id = 7 }}]");
         format!("[[vpls]]\nname = 'red'\nac = [{{ interface = '{port}' }}]\n{pw}\nsend = [{send}]")
     };
-    let root = pe(1, "", &[(1, ALL)]) + &red("r1", "pe2", "{ tree = 'all', peers = ['@pe2'] }");
-    let mut net = star(&[root, pe(2, "", ONE) + &red("r2", "pe1", ""), pe(3, "", ONE)]);
+    let root = pe(by, 1, "", &[(1, ALL)]) + &red("r1", "pe2", "{ tree = 'all', peers = ['@pe2'] }");
+    let mut net = star(by, &[root, pe(by, 2, "", ONE) + &red("r2", "pe1", ""), pe(by, 3, "", ONE)]);
     check(&mut net, "a1", "a2 a3", &[2]);
     check(&mut net, "r1", "r2", &[2]);
     assert_eq!(groups(&mut net), ["all: red s1"]);
@@ -243,11 +245,10 @@ fn discovering(number: u16, text: &str) -> String {
     (1..=2).fold(text.into(), |text: String, id| text.replace(&with_ve(id), &with_id(id)))
 }
 
-#[test]
-fn auto_discovery_routes_carry_trees() {
-    let root = |second| discovering(1, &pe(1, "", &[(1, ALL), (2, second)]));
-    let leaves = [2, 3].map(|number| discovering(number, &pe(number, "", BOTH)));
-    let mut net = star(&[&[root("")], &leaves[..]].concat());
+fn auto_discovery_routes_carry_trees(by: Signal) {
+    let root = |second| discovering(1, &pe(by, 1, "", &[(1, ALL), (2, second)]));
+    let leaves = [2, 3].map(|number| discovering(number, &pe(by, number, "", BOTH)));
+    let mut net = star(by, &[&[root("")], &leaves[..]].concat());
     assert_says(net.show("pe1", Model::pseudowires)[0].id.as_deref().map(Into::into), "vpls-id");
     check(&mut net, "a1", "a2 a3", &[1]);
     net.reload("pe1", &root(ALL));
@@ -255,12 +256,11 @@ fn auto_discovery_routes_carry_trees() {
     check(&mut net, "b1", "b2 b3", &[2]);
 }
 
-#[test]
-fn an_e_trees_leaves_stay_apart_on_a_tree_and_a_plain_pe_keeps_it_off() {
+fn an_e_trees_leaves_stay_apart_on_a_tree_and_a_plain_pe_keeps_it_off(by: Signal) {
     for is_discovering in [false, true] {
         let plain = |number, send| match is_discovering {
-            true => discovering(number, &pe(number, "", &[(1, send)])),
-            false => pe(number, "", &[(1, send)]),
+            true => discovering(number, &pe(by, number, "", &[(1, send)])),
+            false => pe(by, number, "", &[(1, send)]),
         };
         // Port `l` is a leaf, and each PE has VLANs of its own.
         let e_tree = |n, send| {
@@ -268,7 +268,7 @@ fn an_e_trees_leaves_stay_apart_on_a_tree_and_a_plain_pe_keeps_it_off() {
                 .replace("ac = [", &format!("ac = [{{ interface = 'l{n}', role = 'leaf' }}, "));
             text + &format!("e-tree = {{ root-vlan = {n}0, leaf-vlan = {n}1 }}")
         };
-        let mut net = star(&[e_tree(1, ALL), e_tree(2, ""), e_tree(3, "")]);
+        let mut net = star(by, &[e_tree(1, ALL), e_tree(2, ""), e_tree(3, "")]);
         check(&mut net, "a1", "a2 a3 l1 l2 l3", &[1]);
         check(&mut net, "l1", "a1 a2 a3", &[1]);
         net.start("pe4", &plain(4, ""));
@@ -280,10 +280,10 @@ fn an_e_trees_leaves_stay_apart_on_a_tree_and_a_plain_pe_keeps_it_off() {
     }
 }
 
-#[test]
-fn a_service_without_a_label_floods_by_pseudowire_until_one_is_free() {
-    let root = |range: &str, services| format!("label-range = [{range}]\n{}", pe(1, "", services));
-    let mut net = star(&[root("100, 199", BOTH), pe(2, "", BOTH), pe(3, "", BOTH)]);
+fn a_service_without_a_label_floods_by_pseudowire_until_one_is_free(by: Signal) {
+    let root =
+        |range: &str, services| format!("label-range = [{range}]\n{}", pe(by, 1, "", services));
+    let mut net = star(by, &[root("100, 199", BOTH), pe(by, 2, "", BOTH), pe(by, 3, "", BOTH)]);
     // The range shrinks to one label that the second service has, and which is then held back.
     let pws = net.show("pe1", Model::pseudowires);
     let taken = pws.iter().find(|pw| &*pw.vpls == "s2").unwrap().in_label.unwrap();
@@ -296,27 +296,26 @@ fn a_service_without_a_label_floods_by_pseudowire_until_one_is_free() {
     });
 }
 
-#[test]
-fn services_are_grouped_by_their_members_and_regrouped_with_damping() {
-    let root = |keys| pe(1, keys, &[1, 2, 3, 4].map(|index| (index, ALL)));
+fn services_are_grouped_by_their_members_and_regrouped_with_damping(by: Signal) {
+    let root = |keys| pe(by, 1, keys, &[1, 2, 3, 4].map(|index| (index, ALL)));
     let (west, east) = (&[(1, ""), (2, "")], &[(3, ""), (4, "")]);
-    let mut net = star(&[root("max-unwanted = 10"), pe(2, "", west), pe(3, "", east)]);
+    let mut net = star(by, &[root("max-unwanted = 10"), pe(by, 2, "", west), pe(by, 3, "", east)]);
     assert_eq!(groups(&mut net), ["all: s1 s2", "all#2: s3 s4"]);
     assert_eq!(net.broadcast("a1").links(), ["pe1>p", "p>pe2"]);
     assert_eq!(net.broadcast("c1").links(), ["pe1>p", "p>pe3"]);
     net.run_seconds(40);
 
     // A site that comes and goes within the delay moves nothing.
-    net.start("pe4", &pe(4, "", &[(4, "")]));
+    net.start("pe4", &pe(by, 4, "", &[(4, "")]));
     net.run_seconds(10);
     check(&mut net, "d1", "d3 d4", &[2]);
-    net.reload("pe4", &pe(4, "", &[]));
+    net.reload("pe4", &pe(by, 4, "", &[]));
     for _ in 0..40 {
         net.run_seconds(1);
         assert_eq!(groups(&mut net), ["all: s1 s2", "all#2: s3 s4"]);
     }
 
-    net.reload("pe4", &pe(4, "", &[(4, "")]));
+    net.reload("pe4", &pe(by, 4, "", &[(4, "")]));
     net.run(Duration::from_millis(29_990));
     assert_eq!(groups(&mut net).len(), 2);
     check_throughout(&mut net, &[("a1", "a2"), ("c1", "c3"), ("d1", "d3 d4")]);
@@ -332,4 +331,21 @@ fn services_are_grouped_by_their_members_and_regrouped_with_damping() {
         assert_eq!(groups(&mut net), wanted);
         assert_eq!(net.show("p", Model::trees).len(), wanted.len());
     }
+}
+
+under_both! {
+    a_service_alone_has_no_inner_label_and_a_pe_without_a_tree_receives_it,
+    an_aggregate_tree_brings_each_site_only_its_own_service,
+    no_frame_is_lost_as_a_tree_and_aggregation_begin_and_end,
+    a_leaf_that_is_out_of_date_gets_no_other_services_frames,
+    a_tree_that_is_down_counts_as_absent,
+    a_pe_with_ingress_replication_sends_by_pseudowire_and_joins_no_mldp_tree,
+    a_pe_without_the_protocol_gets_its_copy_by_pseudowire,
+    a_member_with_an_entry_in_pw_keeps_the_service_off_the_tree_until_it_is_excepted,
+    a_pe_that_has_lost_its_site_to_another_sends_nothing,
+    bgp_and_a_p2mp_pseudowire_share_a_tree,
+    auto_discovery_routes_carry_trees,
+    an_e_trees_leaves_stay_apart_on_a_tree_and_a_plain_pe_keeps_it_off,
+    a_service_without_a_label_floods_by_pseudowire_until_one_is_free,
+    services_are_grouped_by_their_members_and_regrouped_with_damping,
 }

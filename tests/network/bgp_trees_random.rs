@@ -10,6 +10,7 @@ use softpe_control::node::transport::Protocol;
 use softpe_sim::Network;
 
 use crate::bgp_support::*;
+use crate::signal::{Signal, under_both};
 
 const PES: [&str; 4] = ["pe1", "pe2", "pe3", "pe4"];
 const ROUTERS: [&str; 5] = ["pe1", "pe2", "pe3", "pe4", "p"];
@@ -43,14 +44,15 @@ fn port(customer: usize, pe: usize) -> String {
 }
 
 impl Pe {
-    fn text(&self, at: usize) -> String {
+    fn text(&self, by: Signal, at: usize) -> String {
         let grouping = if self.groups { "max-unwanted = 10, regroup-delay = 1" } else { "" };
+        let (signal, sections) = (by.word(), by.sections());
         let mut text = format!(
             "tree = [
-              {{ name = 'one', signal = 'mldp', {grouping} }},
-              {{ name = 'two', signal = 'mldp', switchover-delay = 0 }},
+              {{ name = 'one', signal = '{signal}', {grouping} }},
+              {{ name = 'two', signal = '{signal}', switchover-delay = 0 }},
               {{ name = 'copies', signal = 'ingress-replication' }},
-            ]\n[ldp]\n{}",
+            ]\n{sections}{}",
             bgp(AS, &[("p", INTERNAL)])
         );
         for (customer, tree) in self.services.iter().enumerate() {
@@ -74,13 +76,14 @@ impl Pe {
 }
 
 struct Trial {
+    by: Signal,
     net: Network,
     random: Rng,
     pes: [Pe; 4],
 }
 
 impl Trial {
-    fn new(seed: u64) -> Self {
+    fn new(by: Signal, seed: u64) -> Self {
         let chains = LINKS.map(|(a, b)| format!("{a}-{b}")).join(" ");
         let (mut net, mut random) = (Network::seeded(seed, &chains), Rng::with_seed(seed));
         net.conditions.delay = Duration::from_micros(100)..=Duration::from_millis(30);
@@ -88,14 +91,14 @@ impl Trial {
             services: [(); CUSTOMERS].map(|()| CHOICES[random.usize(..CHOICES.len())]),
             ..Pe::default()
         });
-        net.start("p", &format!("[ldp]\n{}", bgp(AS, &PES.map(|name| (name, CLIENT)))));
-        pes.iter().enumerate().for_each(|(at, pe)| net.start(PES[at], &pe.text(at)));
+        net.start("p", &format!("{}{}", by.sections(), bgp(AS, &PES.map(|name| (name, CLIENT)))));
+        pes.iter().enumerate().for_each(|(at, pe)| net.start(PES[at], &pe.text(by, at)));
         net.run_seconds(4);
-        Self { net, random, pes }
+        Self { by, net, random, pes }
     }
 
     fn disturb(&mut self) {
-        let Self { net, random, pes } = self;
+        let Self { by, net, random, pes } = self;
         let (at, router) = (random.usize(..PES.len()), ROUTERS[random.usize(..ROUTERS.len())]);
         let ((near, far), is_on) = (LINKS[random.usize(..LINKS.len())], random.u8(..3) == 0);
         let pe = &mut pes[at];
@@ -107,7 +110,7 @@ impl Trial {
             8 => pe.turn += 1,
             9 => pe.groups ^= true,
             10..=12 => return net.deafen_to(router, Protocol::Bgp, is_on),
-            13 => return net.deafen_to(router, Protocol::Ldp, is_on),
+            13 => return net.deafen_to(router, by.protocol(), is_on),
             14 | 15 => return net.stall_dataplane(router, is_on),
             16 | 17 if is_on => return net.cut(near, far),
             16..=18 => return net.mend(near, far),
@@ -117,7 +120,7 @@ impl Trial {
                 random.shuffle(&mut pe.services);
             }
         }
-        net.reload(PES[at], &pe.text(at));
+        net.reload(PES[at], &pe.text(*by, at));
     }
 
     /// No broadcast reaches another customer, comes back, or arrives twice.
@@ -154,7 +157,11 @@ impl Trial {
             let before = sent(&mut self.net);
             assert_eq!(self.net.broadcast(&port(customer, at)).receivers(), ports);
             let has_tree = matches!(sends(at, customer), Some("one" | "two"));
-            let joins = |pe| sends(pe, customer) != Some("copies") || customer == DISCOVERING;
+            let joins = |pe| {
+                sends(pe, customer) != Some("copies")
+                    || customer == DISCOVERING
+                    || self.by == Signal::RsvpTe
+            };
             let leaves = others.filter(|&pe| has_tree && joins(pe));
             let is_used = leaves.map(|pe| receives[pe] += 1).count() > 0;
             assert_eq!(sent(&mut self.net) - before, u64::from(is_used), "{}", port(customer, at));
@@ -178,11 +185,10 @@ fn sites() -> impl Iterator<Item = (usize, usize)> {
 }
 
 /// SOFTPE_SEEDS sets how many networks are tried.
-#[test]
-fn no_frame_leaks_or_doubles_and_all_converges() {
+fn no_frame_leaks_or_doubles_and_all_converges(by: Signal) {
     let seeds = std::env::var("SOFTPE_SEEDS").map_or(5, |count| count.parse().unwrap());
     for seed in 0..seeds {
-        let mut trial = Trial::new(seed);
+        let mut trial = Trial::new(by, seed);
         for _ in 0..60 {
             trial.disturb();
             for _ in 0..4 {
@@ -194,4 +200,8 @@ fn no_frame_leaks_or_doubles_and_all_converges() {
         trial.heal();
         trial.check_service();
     }
+}
+
+under_both! {
+    no_frame_leaks_or_doubles_and_all_converges,
 }

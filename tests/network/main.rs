@@ -32,8 +32,6 @@ mod selective;
 mod selective_peer;
 mod selective_policy;
 mod selective_support;
-#[path = "../skip.rs"]
-mod skip;
 mod snooping;
 mod rsvp_bad_input;
 mod rsvp_captures;
@@ -43,4 +41,6 @@ mod rsvp_soft_state;
 mod rsvp_support;
 #[path = "../skip.rs"]
 mod skip;
+mod rsvp_trees;
+mod signal;
 mod support;

@@ -9,6 +9,7 @@ use softpe_wire::ldp::{
 use softpe_wire::{Label, Mac};
 
 use crate::p2mp_support::*;
+use crate::signal::Signal;
 use crate::support::{assert_says, fec, has_session, label, notified};
 
 const CAPABLE: &[Capability] = &[Capability::P2mp, Capability::P2mpPw];
@@ -16,7 +17,7 @@ const CAPABLE: &[Capability] = &[Capability::P2mp, Capability::P2mpPw];
 /// softpe is pe1, and has both services' pseudowires up to pe2. Returns all that pe2 was sent.
 fn start(blue: &str, capabilities: &[Capability]) -> (Network, LdpPeer, Vec<Message>) {
     let mut net = Network::new("pe1-pe2");
-    net.start("pe1", &both(1, 2, blue, ""));
+    net.start("pe1", &both(Signal::Mldp, 1, 2, blue, ""));
     net.settle();
     let mut peer = LdpPeer::new(&net, "pe2", "pe1");
     peer.establish(&mut net, capabilities);

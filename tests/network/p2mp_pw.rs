@@ -9,6 +9,7 @@ use softpe_sim::{Network, mac};
 use softpe_wire::Label;
 
 use crate::p2mp_support::*;
+use crate::signal::{Signal, under_both};
 use crate::support::assert_says;
 
 /// p branches, and pe3 is a bud.
@@ -21,17 +22,17 @@ fn to(pes: &[usize]) -> String {
     send(&[("all", pes)])
 }
 
-fn start(chains: &str, blue: &str, red: &str) -> Network {
+fn start(by: Signal, chains: &str, blue: &str, red: &str) -> Network {
     let mut net = Network::new(chains);
-    net.start("pe1", &both(1, 4, blue, red));
-    (2..=4).for_each(|pe| net.start(&format!("pe{pe}"), &both(pe, 4, "", "")));
-    net.start_rest("[ldp]");
+    net.start("pe1", &both(by, 1, 4, blue, red));
+    (2..=4).for_each(|pe| net.start(&format!("pe{pe}"), &both(by, pe, 4, "", "")));
+    net.start_rest(by.sections());
     net.settle();
     net
 }
 
-fn start_all(chains: &str) -> Network {
-    start(chains, &to(&[2, 3, 4]), &to(&[2, 3, 4]))
+fn start_all(by: Signal, chains: &str) -> Network {
+    start(by, chains, &to(&[2, 3, 4]), &to(&[2, 3, 4]))
 }
 
 /// The labels of the first copy that leaves the root.
@@ -39,9 +40,8 @@ fn stack(net: &mut Network, port: &str) -> Vec<Label> {
     net.broadcast(port).crossings[0].labels()
 }
 
-#[test]
-fn two_services_share_one_lsp_that_crosses_each_link_once() {
-    let mut net = start_all(SHAPE);
+fn two_services_share_one_lsp_that_crosses_each_link_once(by: Signal) {
+    let mut net = start_all(by, SHAPE);
     assert_eq!([flood(&mut net, "blue1"), flood(&mut net, "red1")], [BLUE, "red2 red3 red4"]);
     assert_eq!([links(&mut net, "blue1"), links(&mut net, "red1")], [ONCE, ONCE]);
     let (blue, red) = (stack(&mut net, "blue1"), stack(&mut net, "red1"));
@@ -56,9 +56,8 @@ fn two_services_share_one_lsp_that_crosses_each_link_once() {
     assert_eq!(net.send("blue1", "nobody").crossings.len(), 4);
 }
 
-#[test]
-fn a_service_floods_on_two_trees_and_by_pseudowire_to_disjoint_peers() {
-    let mut net = start(SHAPE, &send(&[("all", &[2]), ("other", &[4])]), &to(&[3, 4]));
+fn a_service_floods_on_two_trees_and_by_pseudowire_to_disjoint_peers(by: Signal) {
+    let mut net = start(by, SHAPE, &send(&[("all", &[2]), ("other", &[4])]), &to(&[3, 4]));
     assert_eq!(flood(&mut net, "blue1"), BLUE);
     assert_eq!(flood(&mut net, "red1"), "red2 red3 red4");
     // pe4 is on both trees, for the sake of different services.
@@ -67,15 +66,14 @@ fn a_service_floods_on_two_trees_and_by_pseudowire_to_disjoint_peers() {
     assert!(first[0] != second[0] && first[1] != second[1]);
 }
 
-#[test]
-fn a_leaf_on_the_lsp_for_another_service_comes_and_goes_without_a_duplicate() {
-    let mut net = start(SHAPE, &to(&[2]), &to(&[2, 3, 4]));
+fn a_leaf_on_the_lsp_for_another_service_comes_and_goes_without_a_duplicate(by: Signal) {
+    let mut net = start(by, SHAPE, &to(&[2]), &to(&[2, 3, 4]));
     let moves =
         [to(&[2, 3, 4]), to(&[2, 3]), send(&[("all", &[2]), ("other", &[3, 4])]), to(&[2, 4])];
     for stalled in ["p", "pe1", "pe3", "pe4"] {
         for blue in &moves {
             net.stall_dataplane(stalled, true);
-            net.reload("pe1", &both(1, 4, blue, &to(&[2, 3, 4])));
+            net.reload("pe1", &both(by, 1, 4, blue, &to(&[2, 3, 4])));
             watch(&mut net, ROOT_PORTS, 20);
             assert!(flood(&mut net, "blue1").contains("blue2"), "pe2 is not disturbed");
             net.stall_dataplane(stalled, false);
@@ -85,9 +83,8 @@ fn a_leaf_on_the_lsp_for_another_service_comes_and_goes_without_a_duplicate() {
     }
 }
 
-#[test]
-fn a_tree_follows_the_route_round_a_cut() {
-    let mut net = start_all("pe1-p-pe2 p-pe3-pe4 pe1-q-r-pe3");
+fn a_tree_follows_the_route_round_a_cut(by: Signal) {
+    let mut net = start_all(by, "pe1-p-pe2 p-pe3-pe4 pe1-q-r-pe3");
     assert_eq!(links(&mut net, "blue1"), ONCE);
     net.cut("p", "pe3");
     watch(&mut net, ROOT_PORTS, 400);
@@ -100,11 +97,12 @@ fn a_tree_follows_the_route_round_a_cut() {
 
 #[test]
 fn a_leaf_whose_branch_is_broken_far_from_it_is_served_by_pseudowire() {
-    let mut net = start_all("pe1-pe2 pe1-p-q-pe3 pe1-pe4 p-x-pe1");
+    let by = Signal::Mldp;
+    let mut net = start_all(by, "pe1-pe2 pe1-p-q-pe3 pe1-pe4 p-x-pe1");
     // IP will reach the root by x, which runs no LDP. A static LSP keeps pe3's pseudowires up.
     net.stop("x");
     let lsp = "[[lsp]]\nto = '@pe1'\ninterface = 'q'\nnext-hop = '192.0.2.4'\nlabel = 99\n";
-    net.reload("pe3", &(both(3, 4, "", "") + lsp));
+    net.reload("pe3", &(both(by, 3, 4, "", "") + lsp));
     net.settle();
     let before = links(&mut net, "blue1");
     net.route("p", "@pe1/32", &["x"]);
@@ -120,20 +118,21 @@ fn a_leaf_whose_branch_is_broken_far_from_it_is_served_by_pseudowire() {
     assert_eq!(flood(&mut net, "blue1"), BLUE);
 }
 
-#[test]
-fn a_branch_that_flaps_faster_than_messages_travel_brings_no_duplicate() {
+fn a_branch_that_flaps_faster_than_messages_travel_brings_no_duplicate(by: Signal) {
     for seed in 0..2 {
         let mut net = Network::seeded(seed, "pe1-p-pe2 p-pe3");
-        net.start("pe1", &both(1, 3, &to(&[2, 3]), ""));
-        net.start("pe2", &both(2, 3, "", ""));
-        // With a static LSP its pseudowire stays up while it has no route.
+        net.start("pe1", &both(by, 1, 3, &to(&[2, 3]), ""));
+        net.start("pe2", &both(by, 2, 3, "", ""));
+        // mLDP follows the route to the root, and RSVP-TE that to the leaf. With a static LSP the
+        // leaf's pseudowire stays up while it has no route.
         let lsp = "[[lsp]]\nto = '@pe1'\ninterface = 'p'\nnext-hop = '192.0.2.2'\nlabel = 99\n";
-        net.start("pe3", &(both(3, 3, "", "") + lsp));
-        net.start("p", "[ldp]");
+        net.start("pe3", &(both(by, 3, 3, "", "") + lsp));
+        net.start("p", by.sections());
         net.settle();
         let mut random = fastrand::Rng::with_seed(seed);
         for flap in 0..200 {
-            net.route("pe3", "@pe1/32", if flap % 2 == 0 { &[] } else { &["p"] });
+            let (near, far, way) = by.either(("pe3", "@pe1/32", "p"), ("p", "@pe3/32", "pe3"));
+            net.route(near, far, &[way][..flap % 2]);
             watch(&mut net, &["blue1"], random.u64(1..8));
         }
         net.run_seconds(20);
@@ -142,9 +141,8 @@ fn a_branch_that_flaps_faster_than_messages_travel_brings_no_duplicate() {
     }
 }
 
-#[test]
-fn restarts_heal_and_a_restarted_root_gives_no_label_that_a_leaf_may_still_have() {
-    let mut net = start_all(SHAPE);
+fn restarts_heal_and_a_restarted_root_gives_no_label_that_a_leaf_may_still_have(by: Signal) {
+    let mut net = start_all(by, SHAPE);
     let inner = |net: &mut Network| ROOT_PORTS.iter().map(|port| stack(net, port)[1]).collect();
     let before: Vec<_> = inner(&mut net);
     for router in ["pe1", "pe3", "p"] {
@@ -158,9 +156,8 @@ fn restarts_heal_and_a_restarted_root_gives_no_label_that_a_leaf_may_still_have(
     assert!(inner(&mut net).iter().all(|label| !before.contains(label)));
 }
 
-#[test]
-fn an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it() {
-    let mut net = start_all(SHAPE);
+fn an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it(by: Signal) {
+    let mut net = start_all(by, SHAPE);
     let old = stack(&mut net, "blue1")[1];
     // pe4 goes on taking the old label into blue.
     net.stall_dataplane("pe4", true);
@@ -171,7 +168,7 @@ fn an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it() {
             net.stall_dataplane("pe4", false);
         }
         let tree = if round % 2 == 0 { "other" } else { "all" };
-        net.reload("pe1", &both(1, 4, "", &send(&[(tree, &[2, 3, 4])])));
+        net.reload("pe1", &both(by, 1, 4, "", &send(&[(tree, &[2, 3, 4])])));
         net.run_seconds(20);
         flood(&mut net, "red1");
         let mut bindings = net.ldp("pe1").bindings().into_iter();
@@ -182,27 +179,25 @@ fn an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it() {
     assert_eq!(flood(&mut net, "red1"), "red2 red3 red4");
 }
 
-#[test]
-fn a_label_does_not_follow_its_identifier_into_another_service_unasked() {
-    let mut net = start_all(SHAPE);
+fn a_label_does_not_follow_its_identifier_into_another_service_unasked(by: Signal) {
+    let mut net = start_all(by, SHAPE);
     // The root has taken pe2 out of blue, which pe2 has not heard when it gives 7 to red.
     net.conditions.delay = Duration::from_millis(20)..=Duration::from_millis(20);
-    let without = both(1, 4, &to(&[3, 4]), "").replacen("{ peer = '@pe2', pw-id = 7 },", "", 1);
+    let without = both(by, 1, 4, &to(&[3, 4]), "").replacen("{ peer = '@pe2', pw-id = 7 },", "", 1);
     net.reload("pe1", &without);
     net.conditions.delay = Duration::ZERO..=Duration::from_millis(1);
     let red = service("red", 2, 4, "").replacen("pw-id = 8", "pw-id = 7", 1);
-    net.reload("pe2", &format!("[ldp]\n{red}"));
+    net.reload("pe2", &format!("{}{red}", by.sections()));
     watch(&mut net, ROOT_PORTS, 100);
     assert_eq!(flood(&mut net, "blue1"), "blue3 blue4");
 }
 
-#[test]
-fn a_static_label_that_collides_with_a_signalled_one_delivers_to_neither() {
-    let mut net = start_all(SHAPE);
+fn a_static_label_that_collides_with_a_signalled_one_delivers_to_neither(by: Signal) {
+    let mut net = start_all(by, SHAPE);
     let label = stack(&mut net, "blue1")[1];
     let fixed = "[[tree]]\nname = 'fixed'\nroot = '@pe1'\nin-label = 4000\n";
     let receive = format!("receive = [{{ tree = 'fixed', label = {label} }}]");
-    net.reload("pe2", &(both(2, 4, "", &receive) + fixed));
+    net.reload("pe2", &(both(by, 2, 4, "", &receive) + fixed));
     watch(&mut net, ROOT_PORTS, 20);
     assert_says(reasons(&net, "pe2"), "neither is delivered");
     let labels = net.show("pe2", Model::labels);
@@ -210,33 +205,32 @@ fn a_static_label_that_collides_with_a_signalled_one_delivers_to_neither() {
     assert_says(disputed.unwrap().reason, "bound more than once");
     assert_eq!([flood(&mut net, "blue1"), flood(&mut net, "red1")], [BLUE, "red2 red3 red4"]);
 
-    net.reload("pe2", &both(2, 4, "", ""));
+    net.reload("pe2", &both(by, 2, 4, "", ""));
     watch(&mut net, ROOT_PORTS, 20);
     assert_eq!((flood(&mut net, "blue1"), links(&mut net, "blue1")), (BLUE.into(), ONCE.into()));
 
     // Nor can the root make one of its signalled labels static.
     let send = format!("send = [{{ tree = 'fixed', label = {label} }}]");
     let fixed = "[[tree]]\nname = 'fixed'\nbranches = [{ interface = 'p', next-hop = '192.0.2.2', label = 99 }]";
-    let text = both(1, 4, "", &send) + fixed;
+    let text = both(by, 1, 4, "", &send) + fixed;
     assert_says(net.try_reload("pe1", &text).err(), "range for signalled labels");
     let moved = format!("label-range = [1000, 2000]\n{text}");
     assert_says(net.try_reload("pe1", &moved).err(), "may still be in use");
 }
 
-#[test]
-fn e_tree_holds_on_the_tree_and_a_plain_pe_gets_its_pseudowire() {
+fn e_tree_holds_on_the_tree_and_a_plain_pe_gets_its_pseudowire(by: Signal) {
     let e_tree = |pe: usize, vlan: u16, more: &str| {
         let vlans = format!("e-tree = {{ root-vlan = {vlan}, leaf-vlan = {} }}\n{more}", vlan ^ 1);
         let leaf = format!("ac = [{{ interface = 'leaf{pe}', role = 'leaf' }}, ");
-        TREES.to_string() + &service("blue", pe, 4, &vlans).replacen("ac = [", &leaf, 1)
+        trees(by) + &service("blue", pe, 4, &vlans).replacen("ac = [", &leaf, 1)
     };
     let mut net = Network::new(SHAPE);
     net.start("pe1", &e_tree(1, 100, &to(&[2, 3, 4])));
     // pe2 has the root's VLANs crossed, and pe3, which the LSP passes through, has none.
     net.start("pe2", &e_tree(2, 101, ""));
-    net.start("pe3", &both(3, 4, "", ""));
+    net.start("pe3", &both(by, 3, 4, "", ""));
     net.start("pe4", &e_tree(4, 200, ""));
-    net.start("p", "[ldp]");
+    net.start("p", by.sections());
     net.settle();
     let check = |net: &mut Network| {
         let from_root = net.broadcast("blue1");
@@ -257,4 +251,17 @@ fn e_tree_holds_on_the_tree_and_a_plain_pe_gets_its_pseudowire() {
         net.run(Duration::from_micros(300));
     }
     check(&mut net);
+}
+
+under_both! {
+    two_services_share_one_lsp_that_crosses_each_link_once,
+    a_service_floods_on_two_trees_and_by_pseudowire_to_disjoint_peers,
+    a_leaf_on_the_lsp_for_another_service_comes_and_goes_without_a_duplicate,
+    a_tree_follows_the_route_round_a_cut,
+    a_branch_that_flaps_faster_than_messages_travel_brings_no_duplicate,
+    restarts_heal_and_a_restarted_root_gives_no_label_that_a_leaf_may_still_have,
+    an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it,
+    a_label_does_not_follow_its_identifier_into_another_service_unasked,
+    a_static_label_that_collides_with_a_signalled_one_delivers_to_neither,
+    e_tree_holds_on_the_tree_and_a_plain_pe_gets_its_pseudowire,
 }

@@ -8,6 +8,7 @@ use softpe_control::model::Model;
 use softpe_sim::Network;
 
 use crate::p2mp_support::*;
+use crate::signal::{Signal, under_both};
 
 const PES: usize = 4;
 const CHAINS: &str = "pe1-p-pe2-q-pe3-pe4-p-q-pe1 p-q";
@@ -17,8 +18,8 @@ fn others(pe: usize) -> Vec<usize> {
 }
 
 /// Each peer of each service is on either tree or on none. A service may be missing.
-fn any_config(random: &mut Rng, pe: usize) -> String {
-    let mut text = TREES.replace("true", if random.u8(..4) == 0 { "false" } else { "true" });
+fn any_config(by: Signal, random: &mut Rng, pe: usize) -> String {
+    let mut text = trees(by).replace("true", if random.u8(..4) == 0 { "false" } else { "true" });
     for name in SERVICES {
         let mut lists = [const { Vec::new() }; 3];
         others(pe).into_iter().for_each(|peer| lists[[0, 0, 1, 2][random.usize(..4)]].push(peer));
@@ -29,9 +30,9 @@ fn any_config(random: &mut Rng, pe: usize) -> String {
     text
 }
 
-fn on_one_tree(pe: usize) -> String {
+fn on_one_tree(by: Signal, pe: usize) -> String {
     let all = send(&[("all", &others(pe))]);
-    both(pe, PES, &all, &all)
+    both(by, pe, PES, &all, &all)
 }
 
 fn ports() -> impl Iterator<Item = (&'static str, usize)> {
@@ -46,10 +47,10 @@ fn is_whole(net: &mut Network) -> bool {
     })
 }
 
-fn trial(seed: u64) {
+fn trial(by: Signal, seed: u64) {
     let (mut net, mut random) = (Network::seeded(seed, CHAINS), Rng::with_seed(seed));
-    (1..=PES).for_each(|pe| net.start(&format!("pe{pe}"), &on_one_tree(pe)));
-    net.start_rest("[ldp]");
+    (1..=PES).for_each(|pe| net.start(&format!("pe{pe}"), &on_one_tree(by, pe)));
+    net.start_rest(by.sections());
     let routers = net.names();
     let links = CHAINS.split(' ').next().unwrap().split('-');
     let links = Vec::from_iter(links.clone().zip(links.skip(1)));
@@ -66,7 +67,7 @@ fn trial(seed: u64) {
                 net.start_again(router);
             }
             9 => net.stall_dataplane(router, true),
-            _ => _ = net.reload(&format!("pe{pe}"), &any_config(&mut random, pe)),
+            _ => _ = net.reload(&format!("pe{pe}"), &any_config(by, &mut random, pe)),
         }
         for _ in 0..random.usize(..40) {
             is_whole(&mut net);
@@ -83,7 +84,7 @@ fn trial(seed: u64) {
 
     routers.iter().for_each(|router| net.stall_dataplane(router, false));
     links.iter().for_each(|(near, far)| net.mend(near, far));
-    (1..=PES).for_each(|pe| _ = net.reload(&format!("pe{pe}"), &on_one_tree(pe)));
+    (1..=PES).for_each(|pe| _ = net.reload(&format!("pe{pe}"), &on_one_tree(by, pe)));
     for _ in 0..120 {
         is_whole(&mut net);
         net.run_seconds(1);
@@ -97,7 +98,10 @@ fn trial(seed: u64) {
     }
 
     for pe in 1..=PES {
-        net.reload(&format!("pe{pe}"), &both(pe, PES, "", "").replace(TREES, "[ldp]\n"));
+        net.reload(
+            &format!("pe{pe}"),
+            &both(by, pe, PES, "", "").replace(&trees(by), by.sections()),
+        );
     }
     net.settle();
     assert!(is_whole(&mut net));
@@ -108,15 +112,18 @@ fn trial(seed: u64) {
         assert!(net.show(router, Model::labels).iter().all(|it| it.context.is_none()));
     }
     // With the services gone too, only the LSPs' labels are still out of the pool.
-    routers.iter().for_each(|router| _ = net.reload(router, "[ldp]"));
+    routers.iter().for_each(|router| _ = net.reload(router, by.sections()));
     net.run_seconds(61);
     for router in &routers {
         assert_eq!(net.labels_taken(router), routers.len() - 1, "{router}");
     }
 }
 
-#[test]
-fn no_frame_leaks_or_comes_twice_and_all_heals_with_no_label_left_over() {
+fn no_frame_leaks_or_comes_twice_and_all_heals_with_no_label_left_over(by: Signal) {
     let seeds = std::env::var("SOFTPE_SEEDS").map_or(6, |count| count.parse().expect("a count"));
-    (0..seeds).for_each(trial);
+    (0..seeds).for_each(|seed| trial(by, seed));
+}
+
+under_both! {
+    no_frame_leaks_or_comes_twice_and_all_heals_with_no_label_left_over,
 }

@@ -6,10 +6,14 @@ use softpe_control::ldp::view::FecKind;
 use softpe_sim::{Network, frame, mac};
 use softpe_wire::Mac;
 
+use crate::signal::Signal;
+
 pub const SERVICES: [&str; 2] = ["blue", "red"];
-pub const TREES: &str = "[ldp]
-    [[tree]]\nname = 'all'\nsignal = 'mldp'
-    [[tree]]\nname = 'other'\nsignal = 'mldp'\ncontrol-word = true\n";
+
+pub fn trees(by: Signal) -> String {
+    let tree = |name| format!("[[tree]]\nname = '{name}'\nsignal = '{}'\n", by.word());
+    format!("{}{}{}control-word = true\n", by.sections(), tree("all"), tree("other"))
+}
 
 /// A service on one of `count` fully meshed PEs, with more keys.
 pub fn service(name: &str, pe: usize, count: usize, more: &str) -> String {
@@ -30,8 +34,8 @@ pub fn send(trees: &[(&str, &[usize])]) -> String {
 }
 
 /// Both services, each with more keys.
-pub fn both(pe: usize, count: usize, blue: &str, red: &str) -> String {
-    [TREES, &service("blue", pe, count, blue), &service("red", pe, count, red)].concat()
+pub fn both(by: Signal, pe: usize, count: usize, blue: &str, red: &str) -> String {
+    [trees(by), service("blue", pe, count, blue), service("red", pe, count, red)].concat()
 }
 
 /// The ports that get a broadcast. None may be another service's, get it twice or get it changed.

@@ -4,6 +4,7 @@ mod bgp;
 mod iptv;
 mod ldp;
 mod p2mp_pw;
+mod rsvp;
 mod session;
 mod tour;
 mod video;
@@ -50,6 +51,8 @@ enum Lab {
     Bgp,
     /// Two channels move to selective trees, and follow the kernel's own IGMP and MLD hosts
     Iptv,
+    /// A core with no LDP carries RSVP-TE trees, and heals after its P router is killed
+    Rsvp,
 }
 
 /// Runs the command. The process must still have one thread, and ends up in new namespaces.
@@ -77,6 +80,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Lab::Video => video::run(network, &mut session),
             Lab::Bgp => bgp::run(network, &mut session),
             Lab::Iptv => iptv::run(network, &mut session),
+            Lab::Rsvp => rsvp::run(network, &mut session),
             Lab::Ldp => ldp::run(network, &mut session),
             Lab::P2mpPw => p2mp_pw::run(network, &mut session),
         }
