@@ -16,6 +16,7 @@ mod files;
 mod frame_sizes;
 mod frr;
 mod frr_daemons;
+mod inter_as;
 mod interfaces;
 mod labs;
 mod ldp;

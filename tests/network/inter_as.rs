@@ -10,9 +10,16 @@ use crate::bgp_support::{announced, attributes, block, notified, open, pws, rout
 use crate::inter_as_support::*;
 use crate::support::assert_says;
 
-const SHARED: &str = "option = 'e', route-targets = ['65000:1', '65000:2']";
+pub const SHARED: &str = "option = 'e', route-targets = ['65000:1', '65000:2']";
 
-fn asbr_e(name: &str, keys: &str) -> String {
+pub fn asbr_a(name: &str) -> String {
+    let (asn, ve_id, other) = if name == "wb" { (WEST, 5, "eb") } else { (EAST, 6, "wb") };
+    let plain = format!("{{ interface = '{other}', vlan = 10 }}");
+    let e_tree = format!("{{ interface = '{other}', vlan = 20, leaf-vlan = 21 }}");
+    format!("[ldp]\n{}{}", asbr_bgp(asn, ""), asbr_services(ve_id, [&plain, &e_tree, ""]))
+}
+
+pub fn asbr_e(name: &str, keys: &str) -> String {
     let (asn, ve_id, other, its_asn) =
         if name == "wb" { (WEST, 5, "eb", EAST) } else { (EAST, 6, "wb", WEST) };
     let bgp = asbr_bgp(asn, &across(name, other, its_asn, keys));
@@ -46,12 +53,9 @@ fn foreign(number: u32) -> Attributes {
 #[test]
 fn option_a_joins_services_by_vlan_and_keeps_leaves_apart() {
     let mut net = two_ases();
-    for (name, asn, ve_id, other) in [("wb", WEST, 5, "eb"), ("eb", EAST, 6, "wb")] {
+    for (name, other) in [("wb", "eb"), ("eb", "wb")] {
         net.make_access(name, other);
-        let plain = format!("{{ interface = '{other}', vlan = 10 }}");
-        let e_tree = format!("{{ interface = '{other}', vlan = 20, leaf-vlan = 21 }}");
-        let services = asbr_services(ve_id, [&plain, &e_tree, ""]);
-        net.start(name, &format!("[ldp]\n{}{services}", asbr_bgp(asn, "")));
+        net.start(name, &asbr_a(name));
     }
     net.run_seconds(6);
     assert_joined(&mut net);

@@ -255,3 +255,16 @@ fn another_as_gets_no_prefix_labels_and_joins_only_the_trees_of_announced_pes() 
         net.ldp("wp").bindings().into_iter().map(|it| it.fec).filter(|it| it.contains(":1:"));
     assert_eq!(Vec::from_iter(passed), [1, 2].map(|id| format!("mldp:{w1}:1:{id}")));
 }
+
+#[test]
+fn a_default_route_does_not_make_another_as_the_source_of_our_own_trees() {
+    let mut net = joined();
+    net.reload("wb", &(asbr_c("wb") + &service(3, "wb-own", 5, "")));
+    net.run_seconds(1);
+    net.route("wb", "0.0.0.0/0", &["eb"]);
+    net.route("wb", "@w1/32", &[]);
+    net.settle();
+    let (trees, root) = (net.show("wb", Model::trees), net.id("w1"));
+    let lost = trees.into_iter().find(|tree| tree.root == Some(root)).unwrap();
+    assert_says(lost.reason, "`import-prefixes` lacks the root");
+}

@@ -37,8 +37,8 @@ use crate::config::Signalling;
 use crate::ldp::{self, Ldp};
 use crate::model::binding::{Binding, Name, PortKind};
 use crate::model::{Change, Commit, Full, Key, Model};
-use crate::snooping::{self, Snooper};
 use crate::rsvp::{self, Rsvp};
+use crate::snooping::{self, Snooper};
 
 /// Why a valid configuration cannot replace the running one.
 #[derive(Debug, thiserror::Error)]
@@ -97,6 +97,7 @@ impl Node {
             discovered: BTreeMap::new(),
             rates: rates::Rates::default(),
             injections: injections::Injections::default(),
+            borders: Vec::new(),
             host: Host::default(),
             commits: Commits::default(),
             transport: transport::Outbox::default(),
@@ -409,6 +410,7 @@ impl Node {
 
     fn set_signalling(&mut self, now: Instant, signalling: Signalling) {
         (self.cx.now, self.signalling) = (now, signalling);
+        self.cx.borders = self.signalling.labelled_borders().map(|(_, it)| it.clone()).collect();
         // A speaker that is turned off keeps its sockets for its last words.
         if self.signalling.rsvp.is_some() {
             self.attach_rsvp();

@@ -15,7 +15,7 @@ use super::labels::LabelPool;
 use super::rates::Rates;
 use super::transport::{Event, Outbox};
 use super::tunnels::{TunnelId, Tunnels};
-use crate::config::{LdpPseudowire, PwId, Signalling};
+use crate::config::{BgpBorder, LdpPseudowire, PwId, Signalling};
 use crate::model::binding::{Binding, Grant, Name};
 use crate::model::{Key, Model, Punted};
 
@@ -33,6 +33,8 @@ pub(crate) struct Context {
     pub discovered: BTreeMap<(Ipv4Addr, PwId), Option<LdpPseudowire>>,
     pub rates: Rates,
     pub injections: Injections,
+    /// Those in option (c), which trees may cross.
+    pub borders: Vec<BgpBorder>,
     pub host: Host,
     pub commits: Commits,
     pub transport: Outbox,
@@ -42,6 +44,21 @@ impl Context {
     /// Whether a core interface that is up leads to another AS.
     pub fn is_border(&self, ifindex: u32) -> bool {
         self.host.cores().get(&ifindex).is_some_and(|interface| self.model.is_border(interface))
+    }
+
+    /// Whether a core interface may lead to a PE: it is no border, or that PE is one beyond it.
+    pub fn may_lead_to(&self, ifindex: u32, pe: Ipv4Addr) -> bool {
+        !self.is_border(ifindex) || self.across(ifindex).any(|border| border.imports(pe))
+    }
+
+    /// Whether routers on a core interface may reach a PE by way of this one.
+    pub fn may_reach(&self, ifindex: u32, pe: Ipv4Addr) -> bool {
+        !self.is_border(ifindex) || self.across(ifindex).any(|border| border.exports(pe))
+    }
+
+    fn across(&self, ifindex: u32) -> impl Iterator<Item = &BgpBorder> {
+        let interface = self.host.cores().get(&ifindex);
+        self.borders.iter().filter(move |border| Some(&border.interface) == interface)
     }
 
     /// Has those of some interfaces that are borders honour a label of the pool, and no others. It

@@ -5,8 +5,8 @@ mod ldp;
 mod listener;
 pub mod protocol;
 mod query;
-mod snooping;
 mod rsvp;
+mod snooping;
 mod streams;
 mod tap;
 

@@ -85,6 +85,17 @@ impl Router {
         Ok(())
     }
 
+    /// Makes a watched link to a router of another AS, with `border = true` at both ends.
+    pub fn border(&self, other: &Router) -> Result<Link> {
+        let link = self.link(other)?;
+        for end in [self, other] {
+            let mut state = end.state();
+            let core = state.cores.last_mut().context("the link is not listed")?;
+            *core = core.replace(" }", ", border = true }");
+        }
+        Ok(link)
+    }
+
     /// Routes another router's id by a neighbour, in place of any route to it.
     pub fn route(&self, to: &Router, by: &Router) -> Result<()> {
         self.node.interface(by.name())?.route(to.id, 32, Some(by.address))

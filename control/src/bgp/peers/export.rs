@@ -19,7 +19,7 @@ use super::EVERYTHING;
 use super::border::keep_from_trees;
 use super::constraint::Constraint;
 use super::peer::Peer;
-use crate::bgp::path::{DEFAULT_LOCAL_PREF, Path, Source};
+use crate::bgp::path::{self, DEFAULT_LOCAL_PREF, Path, Source};
 use crate::bgp::rib::Rib;
 use crate::bgp::session::{Session, Terms};
 use crate::bgp::view::{Counters, Relation};
@@ -198,7 +198,9 @@ impl Export {
             });
             let first = match self.config.option() {
                 None if !best.is_from_border => Some(best),
-                None => rib.relayed(key),
+                None => {
+                    rib.relayed(key).or(path::best(paths.iter().filter(|it| !it.is_from_border)))
+                }
                 Some(_) => paths.iter().find(|it| it.source == Source::Local).or(rib.relayed(key)),
             };
             // Labelled routes have no targets to ask for.

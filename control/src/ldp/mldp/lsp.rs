@@ -1,7 +1,6 @@
 //! One LSP, and how it is brought in line with routes, peers and users (RFC 6388 section 2.4).
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{
@@ -122,8 +121,9 @@ impl Mldp {
             .iter()
             .filter(|((peer, by), _)| chosen != Some(Ok(*peer)) || *by != name);
         let branches: Vec<(PeerId, Hop)> = branches
-            .filter_map(|((peer, _), it)| Some((*peer, path::branch(cx, peers, *peer, it.label)?)))
-            .filter(|(peer, hop)| !peers.is_foreign(*peer) || self.may_cross(fec, &hop.interface))
+            .filter_map(|((peer, _), it)| {
+                Some((*peer, path::branch(cx, peers, fec, *peer, it.label)?))
+            })
             .collect();
         let is_needed = is_leaf || !branches.is_empty();
         let wanted =
@@ -179,14 +179,6 @@ impl Mldp {
             signalled: Some(signalled.into()),
         }));
         self.lsps.insert(fec.clone(), lsp);
-    }
-
-    /// Another AS may join the trees of the PEs that are announced to it. A recursive FEC would
-    /// have such a PE join any other's.
-    fn may_cross(&self, fec: &P2mpFec, interface: &Name) -> bool {
-        let IpAddr::V4(root) = fec.root else { return false };
-        fec.inner().is_none()
-            && self.borders.iter().any(|it| it.interface == *interface && it.exports(root))
     }
 
     /// Takes the next step towards `peer` having a label for the LSP.

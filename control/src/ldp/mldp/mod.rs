@@ -23,7 +23,7 @@ use super::PeerId;
 use super::application::{Application, objection};
 use super::peers::Peers;
 use super::withdrawn::Withdrawn;
-use crate::config::{BgpBorder, Signalling};
+use crate::config::Signalling;
 use crate::model::Key;
 use crate::node::host::{HostChange, Prefix};
 use crate::node::tunnels::{MAX_OPAQUE_LEN, TunnelId};
@@ -38,7 +38,6 @@ pub(super) struct Mldp {
     lsps: BTreeMap<P2mpFec, Lsp>,
     /// The FECs that each peer has given a label for, each with the LSP that it stands for.
     mapped: BTreeMap<PeerId, BTreeMap<P2mpFec, P2mpFec>>,
-    borders: Vec<BgpBorder>,
     /// The next hops of the labelled routes that LSPs follow.
     waypoints: BTreeSet<Ipv4Addr>,
     /// The routers whose labelled routes may have changed.
@@ -70,8 +69,7 @@ impl Application for Mldp {
         &[Capability::P2mp]
     }
 
-    fn configure(&mut self, _: &mut Context, _: &mut Peers, signalling: &Signalling) {
-        self.borders = signalling.labelled_borders().map(|(_, border)| border.clone()).collect();
+    fn configure(&mut self, _: &mut Context, _: &mut Peers, _: &Signalling) {
         self.is_all_stale = true;
     }
 

@@ -3,8 +3,8 @@
 mod bgp;
 mod engine;
 mod ldp;
-mod streams;
 mod rsvp;
+mod streams;
 mod wire;
 
 use std::process::ExitCode;

@@ -1,6 +1,7 @@
 //! The `softpe lab` command.
 
 mod bgp;
+mod inter_as;
 mod iptv;
 mod ldp;
 mod p2mp_pw;
@@ -18,6 +19,7 @@ use clap::ValueEnum;
 
 use crate::wait::{catch_interruptions, interruption};
 use crate::{Io, Network, Privilege, isolate};
+use inter_as::InterAs;
 use session::Session;
 
 /// Build a network in private namespaces, send traffic through it and check what arrives
@@ -53,6 +55,12 @@ enum Lab {
     Iptv,
     /// A core with no LDP carries RSVP-TE trees, and heals after its P router is killed
     Rsvp,
+    /// Two ASes share a VPLS and an E-Tree over VLANs between their border routers
+    InterAsA,
+    /// The same over labelled routes, with one tree from end to end
+    InterAsC,
+    /// The same over pseudowires between the border routers
+    InterAsE,
 }
 
 /// Runs the command. The process must still have one thread, and ends up in new namespaces.
@@ -60,7 +68,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if args.list {
         for lab in Lab::value_variants().iter().filter_map(Lab::to_possible_value) {
             let help = lab.get_help().cloned().unwrap_or_default();
-            writeln!(io::stdout(), "{:7} {help}", lab.get_name())?;
+            writeln!(io::stdout(), "{:10} {help}", lab.get_name())?;
         }
         return Ok(ExitCode::SUCCESS);
     }
@@ -81,6 +89,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Lab::Bgp => bgp::run(network, &mut session),
             Lab::Iptv => iptv::run(network, &mut session),
             Lab::Rsvp => rsvp::run(network, &mut session),
+            Lab::InterAsA => inter_as::run(network, &mut session, InterAs::A),
+            Lab::InterAsC => inter_as::run(network, &mut session, InterAs::C),
+            Lab::InterAsE => inter_as::run(network, &mut session, InterAs::E),
             Lab::Ldp => ldp::run(network, &mut session),
             Lab::P2mpPw => p2mp_pw::run(network, &mut session),
         }
