@@ -19,7 +19,7 @@ use crate::skip::skip;
 /// The first packet of a capture, as it arrives on an interface.
 fn captured(file: PathBuf, ifindex: u32) -> Packet {
     let mut reader = PcapReader::new(fs::File::open(file).unwrap()).unwrap();
-    let ip = reader.next_packet().unwrap().unwrap().data[14..].to_vec();
+    let ip = reader.next_packet().unwrap().unwrap().data()[14..].to_vec();
     let address = |at: usize| Ipv4Addr::new(ip[at], ip[at + 1], ip[at + 2], ip[at + 3]);
     let (header, len) = (usize::from(ip[0] & 15) * 4, u16::from_be_bytes([ip[2], ip[3]]));
     let packet = Packet::direct(ifindex, address(12), address(16), ip[header..len.into()].into());

@@ -145,7 +145,8 @@ fn one_path_with_several_leaves_and_secondary_routes_is_split_and_answered() {
     assert_eq!(links(&mut net, ours), ["dut>m", "dut>y", "m>a", "m>b"]);
 
     // RFC 4875 section 7.2.1.
-    x.send(&mut net, &tree_path(&net, &x, &middle, &rest[..1]));
+    let path = tree_path(&net, &x, &middle, &rest[..1]);
+    x.send(&mut net, &path);
     assert_eq!(links(&mut net, ours), ["dut>m", "m>a"]);
     assert_eq!(kinds(&y.received(&mut net)), [PathTear]);
     assert_eq!(x.send(&mut net, &Message { kind: PathTear, ..path }), []);

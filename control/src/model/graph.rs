@@ -127,7 +127,6 @@ impl Graph {
         })
     }
 
-    #[cfg(test)]
     pub fn inputs(&self) -> impl Iterator<Item = &Unit> {
         self.readers.keys()
     }

@@ -21,12 +21,12 @@ fn read(path: &Path) -> Vec<(Duration, Vec<u8>)> {
     let (file, mut frames) = (fs::read(path).unwrap(), Vec::new());
     if let Ok(mut reader) = PcapReader::new(&file[..]) {
         while let Some(packet) = reader.next_packet().transpose().unwrap() {
-            frames.push((packet.timestamp, packet.data.to_vec()));
+            frames.push((packet.timestamp(), packet.data().to_vec()));
         }
     } else {
         let mut reader = PcapNgReader::new(&file[..]).unwrap();
         while let Some(block) = reader.next_block().transpose().unwrap() {
-            if let Block::EnhancedPacket(packet) = block {
+            if let (Block::EnhancedPacket(packet), _) = block {
                 frames.push((packet.timestamp, packet.data.to_vec()));
             }
         }
