@@ -94,17 +94,19 @@ fn number(octets: &[u8]) -> usize {
     octets.iter().fold(0, |sum, octet| sum << 8 | usize::from(*octet))
 }
 
+fn sections(hd: &str) -> String {
+    format!(
+        "lsp = [{{ to = '@x', interface = 'x', next-hop = '@x' }}]
+        tree = [{{ name = 'hd', signal = '{hd}', switchover-delay = 1 }}]
+        [ldp]\n{}",
+        bgp::bgp(AS, &[("x", INTERNAL)])
+    )
+}
+
 impl Trial {
     fn new(hd: &str, keys: &str) -> Self {
         let mut net = Network::new("dut-x");
-        let text = format!(
-            "lsp = [{{ to = '@x', interface = 'x', next-hop = '@x' }}]
-            tree = [{{ name = 'hd', signal = '{hd}', switchover-delay = 1 }}]
-            [ldp]\n{}{}",
-            bgp::bgp(AS, &[("x", INTERNAL)]),
-            vpls(1, 2, keys)
-        );
-        net.start("dut", &text);
+        net.start("dut", &(sections(hd) + &vpls(1, 2, keys)));
         net.settle();
         let mut ldp = LdpPeer::new(&net, "x", "dut");
         ldp.establish(&mut net, &[Capability::P2mp]);
@@ -321,7 +323,7 @@ fn routes_match_snooped_state_as_section_8_3_says() {
                 it.offer(route, if has_tunnel { &tunnel } else { &TRACKING });
             }
             watch(&mut it.net, "a2", state);
-            it.net.run_seconds(2);
+            it.net.run_seconds(5);
             it.read();
             assert_eq!(routes.map(|route| it.answer_to(route).is_some()), answered, "{state:?}");
             unwatch(&mut it.net, "a2", state);
@@ -331,6 +333,36 @@ fn routes_match_snooped_state_as_section_8_3_says() {
                 [false, false, false, true]
             );
         }
+    }
+}
+
+/// Section 8.1 has the root go on sending the old way for its switchover delay.
+#[test]
+fn a_leaf_stays_on_a_wildcards_tunnel_while_its_stream_moves_off_it() {
+    let mut it = Trial::new("mldp", "snooping = true");
+    watch(&mut it.net, "a2", NEWS);
+    it.offer(("*", NEWS.1), &pmsi(0x01, 2, 0, &p2mp_fec(it.x, 1)));
+    let [wide] = it.joins()[..] else { panic!("no join") };
+    it.offer(NEWS, &pmsi(0x01, 2, 0, &p2mp_fec(it.x, 2)));
+    let [own] = it.joins()[..] else { panic!("no join") };
+    it.net.run_seconds(3);
+    assert!(it.delivers(&[wide]) && it.delivers(&[own]));
+    it.net.run_seconds(2);
+    assert!(!it.delivers(&[wide]) && it.delivers(&[own]));
+}
+
+#[test]
+fn an_answer_that_two_services_give_never_keeps_the_label_of_one_that_has_gone() {
+    for (gone, kept) in [(1, 2), (2, 1)] {
+        let mut it = Trial::new("mldp", &vpls(2, 2, ""));
+        announce(&mut it.net, &mut it.bgp, "x", &block(2, 1), &attributes(2));
+        let both = [TARGET, [0x00, 0x02, 0xfd, 0xe8, 0, 0, 0, 2]].concat();
+        it.announce(&s_pmsi(X_RD, NEWS, it.x), &both, Some(&pmsi(0x01, 6, 0, &it.x)));
+        it.net.reload("dut", &(sections("mldp") + &vpls(kept, 2, "")));
+        it.net.run_seconds(1);
+        it.read();
+        let ours = it.net.show("dut", Model::pseudowires)[0].in_label.unwrap().get();
+        assert_eq!(it.answer_to(NEWS).unwrap()[&PMSI_TUNNEL], pmsi(0, 6, ours, &it.dut), "{gone}");
     }
 }
 

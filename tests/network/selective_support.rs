@@ -8,6 +8,7 @@ use softpe_control::bgp::streams::Stream;
 use softpe_sim::{Network, Trace, mac};
 
 use crate::bgp_support::{AS, CLIENT, INTERNAL, bgp, service};
+use crate::signal::Signal;
 
 pub const PES: [&str; 4] = ["pe1", "pe2", "pe3", "pe4"];
 pub const ALL: &str = "{ tree = 'all' }";
@@ -24,11 +25,16 @@ pub fn on_hd((source, group): Channel) -> String {
     format!("{{ tree = 'hd', source = '{source}', group = '{group}' }}")
 }
 
-/// The sections of a PE with the mLDP tree `all`, and the tree `hd` with these keys.
+pub fn signal(by: Signal) -> String {
+    format!("signal = '{}'", by.word())
+}
+
+/// The sections of a PE with the tree `hd`, which has these keys, and the tree `all`, which is
+/// RSVP-TE's if that is.
 pub fn head(hd: &str) -> String {
-    let trees = format!("[[tree]]\nname = 'all'\nsignal = 'mldp'\n[[tree]]\nname = 'hd'\n{hd}\n");
-    let rsvp = if hd.contains("rsvp") { "[rsvp]\n" } else { "" };
-    format!("[ldp]\n{rsvp}{}{trees}", bgp(AS, &[("p", INTERNAL)]))
+    let by = if hd.contains(Signal::RsvpTe.word()) { Signal::RsvpTe } else { Signal::Mldp };
+    let trees = format!("[[tree]]\nname = 'all'\n{}\n[[tree]]\nname = 'hd'\n{hd}\n", signal(by));
+    format!("{}{}{trees}", by.sections(), bgp(AS, &[("p", INTERNAL)]))
 }
 
 /// Service 1 has the port `a` and the PE's number, and service 2 `b`.

@@ -45,6 +45,8 @@ pub(super) struct Selections {
     streams: BTreeMap<Stream, Selection>,
     /// The peers that say which streams they want.
     tracked: BTreeSet<Ipv4Addr>,
+    /// Peers that came after the selections were made. They may have joined a tree by themselves.
+    unseen: BTreeSet<Ipv4Addr>,
     /// The streams that each tree has a leaf for.
     watched: HashMap<Name, BTreeSet<Stream>>,
     /// These two are as of the last commit.
@@ -123,6 +125,15 @@ impl Model {
         }
     }
 
+    /// Says that the service's selections allow for every peer that it has now.
+    pub fn set_peers_seen(&mut self, vpls: &Name) {
+        if let Some(service) = self.selections.get_mut(vpls)
+            && !mem::take(&mut service.unseen).is_empty()
+        {
+            service.streams.keys().for_each(|stream| self.store.graph.touch(unit(vpls, *stream)));
+        }
+    }
+
     pub fn selection(&self, vpls: &str, stream: Stream) -> Option<&Selection> {
         self.selections.get(vpls)?.streams.get(&stream)
     }
@@ -173,6 +184,10 @@ impl Model {
         let peers = self.mesh_pseudowires(vpls).into_iter().map(peer).collect();
         let mesh = self.vsi_id(vpls).map(|vsi| Mesh { vsi, peers });
         let Some(service) = self.selections.get_mut(vpls) else { return };
+        if let Some((old, new)) = service.mesh.as_ref().zip(mesh.as_ref()) {
+            let is_new = |peer: &_| old.peers.binary_search_by_key(peer, |it| it.0).is_err();
+            service.unseen.extend(new.peers.iter().map(|it| it.0).filter(is_new));
+        }
         if mem::replace(&mut service.mesh, mesh) != service.mesh {
             service.streams.keys().for_each(|stream| self.store.graph.touch(unit(vpls, *stream)));
         }
@@ -210,6 +225,7 @@ impl Model {
             match asked.map(|at| selection.replicated[at].1) {
                 Ok(Some(label)) => id(Carrier::Replica(peer, label)),
                 Ok(None) => Some(pseudowire),
+                _ if tree.is_some() && service.unseen.contains(&peer) => None,
                 _ if selection.on_tree.binary_search(&peer).is_ok() => {
                     tree.is_none().then_some(pseudowire)
                 }

@@ -9,6 +9,7 @@ use softpe_wire::bgp::{
 };
 
 use super::leaf_ad;
+use crate::Few;
 use crate::bgp::rib::Rib;
 use crate::node::Context;
 
@@ -17,8 +18,8 @@ const MAX_TUNNELS: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Answers {
-    /// How many services give each answer. A route may have the targets of several.
-    services: HashMap<SPmsi, usize>,
+    /// A route may have the targets of several services. The first one's answer is sent.
+    given: HashMap<SPmsi, Few<Answer>>,
     tunnels: usize,
 }
 
@@ -44,10 +45,13 @@ impl Answers {
         if old == new {
             return;
         }
-        let services = self.services.entry(route).or_default();
-        *services = *services + usize::from(new.is_some()) - usize::from(old.is_some());
+        let given = self.given.entry(route).or_default();
+        if let Some(at) = given.iter().position(|answer| Some(*answer) == old) {
+            given.remove(at);
+        }
+        given.extend(new);
         let nlri = leaf_ad(route, cx.router_id);
-        if let Some(Answer { upstream, leaves_as, copy }) = new {
+        if let Some(&Answer { upstream, leaves_as, copy }) = given.first() {
             let target = ExtendedCommunity::RouteTarget(RouteTarget::ipv4(upstream, 0));
             let endpoint = cx.router_id.into();
             let attributes = Attributes {
@@ -57,8 +61,8 @@ impl Answers {
                 ..Attributes::default()
             };
             rib.originate(nlri, attributes);
-        } else if *services == 0 {
-            self.services.remove(&route);
+        } else {
+            self.given.remove(&route);
             rib.withdraw(&nlri.key());
         }
     }

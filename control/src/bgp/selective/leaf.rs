@@ -26,6 +26,9 @@ const MAX_ROUTES: usize = 32_768;
 const FEW_ENOUGH_ROUTES: usize = 30_000;
 /// Of one sender.
 const MAX_TUNNELS: usize = 4096;
+/// For how long a root of another make is taken to go on sending a stream on a wildcard's tunnel,
+/// once it has announced another (section 8.1).
+const SWITCHOVER: Duration = Duration::from_secs(3);
 
 /// One VSI on another PE (RFC 7117 section 8.2).
 pub(super) type Origin = (Ipv4Addr, RouteDistinguisher);
@@ -142,8 +145,7 @@ impl Leaf {
             if !lingers {
                 self.leaving.cancel(&key);
             } else if self.leaving.get(&key).is_none() {
-                let delay = Duration::from_secs(terms.config.withdraw_delay.into());
-                self.leaving.set(key, cx.now + delay);
+                self.leaving.set(key, cx.now + withdraw_delay(terms));
             }
             let is_gone = route.path.is_none();
             sender.follow(cx, rib, answers, terms, key, may_want && matches || lingers);
@@ -178,6 +180,12 @@ impl Leaf {
         let sender = self.senders.entry(origin).or_insert_with(new);
         let diverts = path.as_deref().map(|path| tunnel(path).is_some());
         let others = sender.matcher.set_route(States(&cx.interest, &terms.name), stream, diverts);
+        // `advance` takes the timer off those that still match.
+        for wider in others.iter().filter(|it| **it != stream && sender.routes.contains_key(it)) {
+            if self.leaving.get(&(origin, *wider)).is_none() {
+                self.leaving.set((origin, *wider), cx.now + SWITCHOVER + withdraw_delay(terms));
+            }
+        }
         self.stale.extend(others.into_iter().chain([stream]).map(|route| (origin, route)));
         let blank =
             Route { path: None, is_wanted: false, offer: None, obstacle: None, answer: None };
@@ -299,6 +307,10 @@ impl Sender {
 /// `None` if the route is only for tracking.
 pub(super) fn tunnel(route: &Path) -> Option<&Tunnel> {
     Some(&route.attributes.pmsi.as_ref()?.tunnel).filter(|it| **it != Tunnel::NoInformation)
+}
+
+fn withdraw_delay(terms: &Terms) -> Duration {
+    Duration::from_secs(terms.config.withdraw_delay.into())
 }
 
 fn own_label(cx: &Context, terms: &Terms, pe: Ipv4Addr) -> Option<Label> {

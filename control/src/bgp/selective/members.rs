@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
 
 use softpe_wire::Label;
 use softpe_wire::bgp::{RouteTarget, SPmsi, Tunnel};
@@ -10,7 +11,10 @@ use super::{Terms, leaf_ad};
 use crate::bgp::path::{self, Source};
 use crate::bgp::rib::Rib;
 use crate::model::binding::PwMode;
-use crate::node::Context;
+use crate::node::{Context, Timers};
+
+/// For a new member's first answer, which its mLDP joins may overtake.
+const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
 /// Only a PE with a mesh pseudowire can be a leaf, whoever else answers.
 #[derive(Default)]
@@ -20,6 +24,8 @@ pub(super) struct Members {
     answers: BTreeMap<Ipv4Addr, usize>,
     /// How many answers are [`Request::Misfit`].
     misfits: usize,
+    /// Those whose pseudowire is so new that their silence means nothing yet.
+    newcomers: Timers<Ipv4Addr>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,8 +78,31 @@ impl Members {
         let gone = self.peers.keys().filter(|pe| !new.contains_key(pe));
         let others = new.iter().filter(|(pe, it)| self.peers.get(pe) != Some(it)).map(|(pe, _)| pe);
         let changed = gone.chain(others).copied().collect();
+        let has_label = |it: &Peer| it.out_label.is_some();
+        for (pe, peer) in &new {
+            if self.peers.get(pe).is_none_or(|old| has_label(peer) && !has_label(old)) {
+                self.newcomers.set(*pe, cx.now + FIRST_ANSWER);
+            }
+        }
         self.peers = new;
         changed
+    }
+
+    /// The members that have come since then, and may yet prove to have joined.
+    pub fn newcomers(&self, since: Instant) -> impl Iterator<Item = Ipv4Addr> {
+        let is_new =
+            move |pe: &_| self.newcomers.get(pe).is_some_and(|end| end > since + FIRST_ANSWER);
+        let any = self.newcomers.next().map(|_| self.pes());
+        any.into_iter().flatten().filter(move |pe| is_new(pe) && !self.is_tracked(*pe))
+    }
+
+    /// Says whether any member has ceased to be new.
+    pub fn run_timers(&mut self, now: Instant) -> bool {
+        std::iter::from_fn(|| self.newcomers.pop(now)).count() > 0
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.newcomers.next()
     }
 
     /// What a PE's answer to one of our routes asks for.

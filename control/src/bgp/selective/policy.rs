@@ -20,7 +20,7 @@ use crate::node::Context;
 const PERIOD: Duration = Duration::from_secs(1);
 /// Beyond those that `max-trees` has room for.
 const MAX_WAITING: usize = 1024;
-/// At the cap, a stream takes the tunnel of one that saves so many times less.
+/// At either cap, a stream takes the place of one that counts so many times less.
 const DISPLACES: u64 = 2;
 
 #[derive(Default)]
@@ -133,7 +133,20 @@ impl Policy {
                 && !is_named(terms, **stream)
         }));
         new.sort_unstable_by_key(|(_, rate)| Reverse(**rate));
-        new.truncate((promotion.max_trees + MAX_WAITING).saturating_sub(self.candidates.len()));
+        let mut room = (promotion.max_trees + MAX_WAITING).saturating_sub(self.candidates.len());
+        if new.len() > room {
+            let waiting = self.candidates.iter().filter(|(_, it)| !it.is_promoted);
+            let rate = |stream| rates.get(stream).copied().unwrap_or(0);
+            let mut lightest = Vec::from_iter(waiting.map(|(stream, _)| (rate(stream), *stream)));
+            lightest.sort_unstable();
+            let rivals = new[room..].iter().zip(lightest);
+            for (_, (_, old)) in rivals.take_while(|(new, old)| new.1 / DISPLACES > old.0) {
+                self.candidates.remove(&old);
+                root.wish(old, None);
+                room += 1;
+            }
+            new.truncate(room);
+        }
         for (stream, _) in new {
             self.candidates.insert(*stream, Candidate::default());
             root.wish(*stream, Some(Wish::Track));

@@ -17,10 +17,14 @@ use super::members::{Members, Request};
 use super::{Shared, Terms, s_pmsi};
 use crate::bgp::rib::Rib;
 use crate::model::Selection;
+use crate::model::binding::Signal;
 use crate::node::{Context, Timers};
 
 /// For the last frames on a tunnel to arrive, which a withdrawal might overtake.
 const DRAIN: Duration = Duration::from_millis(200);
+/// For RSVP-TE to reach a new leaf, before that gets a copy by pseudowire. The change from the copy
+/// to the tunnel costs it some frames, which is worse than a later start.
+const GRAFT: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Root {
@@ -29,6 +33,8 @@ pub(super) struct Root {
     /// Each with the PEs whose answers are to be read.
     stale: BTreeMap<Stream, BTreeSet<Ipv4Addr>>,
     timers: Timers<Stream>,
+    /// The new leaves that a stream's tunnel has yet to reach.
+    grafts: Timers<(Stream, Ipv4Addr)>,
     /// Some stream is (S,*).
     has_any_group: bool,
     is_short_of_labels: bool,
@@ -40,6 +46,8 @@ pub(super) struct Flow {
     pub stage: Stage,
     /// It has one from `Joining` to `Draining`.
     pub lane: Option<Lane>,
+    /// When it last began `Sending`.
+    since: Option<Instant>,
     pub leaves: BTreeMap<Ipv4Addr, Request>,
     /// Those that the tunnel has been given, sorted.
     named: Vec<Ipv4Addr>,
@@ -124,8 +132,9 @@ impl Root {
         }
     }
 
-    pub fn follow_pseudowires(&mut self, cx: &Context, terms: &Terms) {
+    pub fn follow_pseudowires(&mut self, cx: &mut Context, terms: &Terms) {
         if !self.flows.is_empty() {
+            cx.model.set_peers_seen(&terms.name);
             let changed = self.members.follow_pseudowires(cx, terms);
             if !changed.is_empty() {
                 self.outdate_all(&changed);
@@ -136,6 +145,12 @@ impl Root {
     pub fn advance(&mut self, cx: &mut Context, rib: &mut Rib, shared: &mut Shared, terms: &Terms) {
         let due = BTreeSet::from_iter(std::iter::from_fn(|| self.timers.pop(cx.now)));
         due.iter().for_each(|stream| self.outdate(*stream));
+        while let Some((stream, _)) = self.grafts.pop(cx.now) {
+            self.outdate(stream);
+        }
+        if self.members.run_timers(cx.now) {
+            self.outdate_all(&[]);
+        }
         let had_misfit = self.members.has_misfit();
         while let Some((stream, pes)) = self.stale.pop_first() {
             let Some(mut flow) = self.flows.remove(&stream) else { continue };
@@ -152,11 +167,18 @@ impl Root {
                     self.members.pes().chain(pes).collect()
                 }
             };
-            let has_tunnel = flow.stage == Stage::Sending
-                && flow.lane.as_ref().is_some_and(|lane| lane.tunnel.is_some());
+            let lane = flow.lane.as_ref().filter(|_| flow.stage == Stage::Sending);
+            let tunnel = lane.and_then(|lane| lane.tunnel.as_ref());
             for pe in pes {
-                let new = self.members.read(cx, rib, route(cx, terms, stream), has_tunnel, pe);
+                let new =
+                    self.members.read(cx, rib, route(cx, terms, stream), tunnel.is_some(), pe);
                 let old = flow.leaves.remove(&pe);
+                if old.is_none()
+                    && new == Some(Request::Tunnel)
+                    && tunnel.is_some_and(|(id, _)| !cx.tunnels.reaches(id, pe))
+                {
+                    self.grafts.set((stream, pe), cx.now + GRAFT);
+                }
                 flow.leaves.extend(new.map(|new| (pe, new)));
                 self.members.count(cx, terms, pe, [old, new]);
             }
@@ -179,7 +201,10 @@ impl Root {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.next()
+        [self.timers.next(), self.grafts.next(), self.members.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn outdate_all(&mut self, pes: &[Ipv4Addr]) {
@@ -201,7 +226,9 @@ impl Root {
         let is_kept = lane.map(|it| &it.key) == way.as_ref().map(|it| &it.key);
         let delay = lane.map_or(Duration::ZERO, |it| it.switchover_delay);
         match (flow.stage, is_kept, is_due) {
-            (Stage::Joining, true, true) => (flow.stage, flow.is_current) = (Stage::Sending, false),
+            (Stage::Joining, true, true) => {
+                (flow.stage, flow.since, flow.is_current) = (Stage::Sending, Some(cx.now), false);
+            }
             (Stage::Sending, false, _) => {
                 flow.stage = Stage::Returning;
                 shared.returning.push(cx, (terms.name.clone(), terms.serial, stream));
@@ -266,8 +293,16 @@ impl Root {
                 _ if tunnel.is_some_and(|(id, _)| cx.tunnels.reaches(id, pe)) => {
                     selection.on_tree.push(pe);
                 }
+                _ if tunnel.is_some() && self.grafts.get(&(stream, pe)).is_some() => {}
                 _ => selection.replicated.push((pe, None)),
             }
+        }
+        // A leaf joins an mLDP tunnel by itself, and a copy by pseudowire would come beside it.
+        if let Some(since) =
+            flow.since.filter(|_| tunnel.is_some_and(|(id, _)| id.signal() == Signal::Mldp))
+        {
+            selection.on_tree.extend(self.members.newcomers(since));
+            selection.on_tree.sort_unstable();
         }
         selection
     }
