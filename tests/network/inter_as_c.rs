@@ -2,10 +2,13 @@
 
 use softpe_control::bgp::view::LabelledRoute;
 use softpe_control::model::Model;
-use softpe_control::model::view::State;
+use softpe_control::model::view::{Border, State};
+use softpe_control::node::transport::{Action, Datagram, Protocol};
 use softpe_sim::{BgpPeer, LdpPeer, Network};
 use softpe_wire::bgp::{AsPath, Attributes, Community, Family, LabelledPrefix, Nlri};
-use softpe_wire::ldp::{Capability, Fec, Mapping, Message, Opaque, P2mpFec};
+use softpe_wire::ldp::{
+    Capability, Fec, Hello, LdpId, Mapping, Message, Opaque, P2mpFec, PduWriter,
+};
 
 use crate::bgp_support::{announced, bgp, open, pws, routes, service, withdrawn};
 use crate::inter_as_support::*;
@@ -88,6 +91,58 @@ fn the_border_honours_only_the_labels_of_our_pes_and_of_their_trees_that_we_join
     net.run_seconds(2);
     assert_eq!(border(&mut net, "wb").labels.len(), 2);
     assert!(route(&net, "e1", "w2").is_none());
+}
+
+#[test]
+fn a_label_is_honoured_only_while_the_neighbor_has_a_session() {
+    let mut net = two_ases();
+    net.start("wb", &asbr_c("wb"));
+    net.run_seconds(3);
+    assert!(route(&net, "wb", "w1").unwrap().in_label.is_some());
+    assert!(border(&mut net, "wb").labels.is_empty());
+    assert_refuses_the_rest(&mut net);
+    net.start("eb", &asbr_c("eb"));
+    net.run_seconds(6);
+    assert_eq!(border(&mut net, "wb").labels.len(), 4);
+    net.stop("eb");
+    net.run_seconds(1);
+    assert!(border(&mut net, "wb").labels.is_empty());
+}
+
+/// `x` is in a third AS, and sends LDP hellos in the name of `b`.
+#[test]
+fn a_trees_label_is_not_honoured_on_the_border_with_another_as() {
+    let mut net = Network::new("x=a=b");
+    let third = across("a", "x", 3, &option_c(&["x"], &["a"]));
+    for (name, asn, other, more) in [("a", 1, ("b", 2), &*third), ("b", 2, ("a", 1), "")] {
+        let border = across(name, other.0, other.1, &option_c(&[other.0], &[name]));
+        let more = if more.is_empty() { String::new() } else { format!("{more}, ") };
+        let text = lone_pe(name, asn, asn as u16, &[other]);
+        net.start(name, &text.replace("neighbor = [", &format!("neighbor = [{border}, {more}")));
+    }
+    net.run_seconds(6);
+    let mut writer = PduWriter::new(LdpId::platform(net.id("b")));
+    writer.push(&Message::Hello(Hello::default())).unwrap();
+    let (source, destination) = (net.id("b"), [224, 0, 0, 2].into());
+    let hello =
+        Datagram { source, ifindex: net.ifindex("x", "a"), destination, payload: writer.take() };
+    net.act("x", Protocol::Ldp, Action::Send(hello));
+    net.run_seconds(1);
+    let borders = net.show("a", Model::borders);
+    let trees = |it: &Border| it.labels.iter().filter(|label| label.tree.is_some()).count();
+    let trees = Vec::from_iter(borders.iter().map(|it| (&*it.interface, trees(it))));
+    assert_eq!(trees, [("b", 1), ("x", 0)]);
+}
+
+#[test]
+fn import_prefixes_that_cover_our_own_as_are_refused() {
+    let mut net = Network::new("a=b");
+    let keys = |imports| {
+        format!("option = 'c', export-prefixes = ['@a/32'], import-prefixes = [{imports}]")
+    };
+    net.start("a", &lone_asbr("a", 1, &[], ("b", 2), &keys("'@b/32'")));
+    let refused = net.try_reload("a", &lone_asbr("a", 1, &[], ("b", 2), &keys("'0.0.0.0/0'")));
+    assert_says(refused.err(), "covers this router's own");
 }
 
 #[test]

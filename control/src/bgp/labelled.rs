@@ -25,6 +25,8 @@ use crate::node::{Awaiting, Context, Exhausted};
 #[derive(Default)]
 pub(super) struct Labelled {
     borders: BTreeMap<Ipv4Addr, BgpBorder>,
+    /// The neighbours across borders whose sessions are up.
+    sessions: Vec<Ipv4Addr>,
     pes: BTreeMap<Ipv4Addr, Pe>,
     /// Each next hop with each PE that has a path by it.
     by_next_hop: BTreeSet<(Ipv4Addr, Ipv4Addr)>,
@@ -98,6 +100,15 @@ impl Application for Labelled {
 }
 
 impl Labelled {
+    /// Says whether that leaves anything to do.
+    pub fn follow_sessions(&mut self, sessions: Vec<Ipv4Addr>) -> bool {
+        let is_changed = mem::replace(&mut self.sessions, sessions) != self.sessions;
+        if is_changed {
+            self.stale.extend(self.pes.keys());
+        }
+        is_changed
+    }
+
     fn follow(&mut self, cx: &mut Context, rib: &mut Rib, to: Ipv4Addr) {
         let mut pe = self.pes.remove(&to).unwrap_or_default();
         let key = nlri(to, Label::IMPLICIT_NULL).key();
@@ -128,8 +139,10 @@ impl Labelled {
         let offers = self.borders.iter().filter(|(address, border)| {
             is_reached && border.exports(to) && best.as_ref().is_none_or(|it| leaves(it, **address))
         });
-        pe.borders = offers.map(|(_, border)| border.interface.clone()).collect();
-        let crosses = !pe.borders.is_empty() || best.as_ref().is_some_and(|it| it.is_from_border);
+        // The label outlasts a session, but a neighbour without one has not been given it.
+        let told = offers.clone().filter(|(address, _)| self.sessions.contains(address));
+        pe.borders = told.map(|(_, border)| border.interface.clone()).collect();
+        let crosses = offers.count() > 0 || best.as_ref().is_some_and(|it| it.is_from_border);
         let label = self.bind(cx, to, &mut pe, crosses && !is_self);
         let label = if is_self { crosses.then_some(Label::IMPLICIT_NULL) } else { label };
         match (label, &best) {

@@ -138,7 +138,8 @@ impl Speaker for Bgp {
             }
             let has_more = self.applications.hand_over_trees(cx);
             self.peers.flush(cx, &mut self.rib);
-            if self.rib.is_settled() && !has_more {
+            let is_stale = self.applications.labelled.follow_sessions(self.peers.borders_up());
+            if self.rib.is_settled() && !has_more && !is_stale {
                 break;
             }
         }

@@ -116,10 +116,17 @@ impl Reader<'_> {
     ) -> Option<BgpBorder> {
         let interface = table.optional("interface", value::INTERFACE);
         let option = table.word("option", OPTIONS).map(|option| option.value);
-        let [import_prefixes, export_prefixes] = PREFIX_KEYS.map(|key| {
-            let list = table.list(key, value::PREFIX).into_iter().flat_map(|list| list.value);
-            list.map(|prefix| prefix.value).collect()
-        });
+        let lists =
+            PREFIX_KEYS.map(|key| table.list(key, value::PREFIX).map_or(vec![], |it| it.value));
+        // The neighbour could draw the frames for any PE of ours whose LSP is missing.
+        let is_ours =
+            |it: &&At<Prefix>| self.router_id.is_some_and(|id| it.value.contains(&id.value));
+        if let Some(At { value: prefix, span }) = lists[0].iter().find(is_ours) {
+            let cause = format!("{prefix} covers this router's own `router-id`");
+            self.report.error(*span, cause, "import only the addresses of PEs in other ASes");
+        }
+        let [import_prefixes, export_prefixes] =
+            lists.map(|list| list.into_iter().map(|prefix| prefix.value).collect());
         let (needed, unused): (&[&str], &[&str]) = match option {
             Some(InterAs::C) => (&PREFIX_KEYS, &["route-targets"]),
             Some(InterAs::E) => (&["route-targets"], &PREFIX_KEYS),

@@ -36,6 +36,10 @@ impl Network {
         self.routers[self.index(router)].address
     }
 
+    pub fn ifindex(&self, router: &str, interface: &str) -> u32 {
+        self.routers[self.index(router)].ifindex(interface)
+    }
+
     pub fn names(&self) -> Vec<String> {
         self.routers.iter().map(|router| router.name.clone()).collect()
     }

@@ -102,6 +102,12 @@ impl Peers {
         }
     }
 
+    /// The neighbours across borders whose sessions are up.
+    pub fn borders_up(&self) -> Vec<Ipv4Addr> {
+        let up = self.peers.iter().filter(|(_, it)| it.config.border.is_some() && it.up.is_some());
+        up.map(|(address, _)| *address).collect()
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.peers.values().filter_map(Peer::deadline).min()
     }

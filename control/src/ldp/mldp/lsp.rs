@@ -141,8 +141,10 @@ impl Mldp {
         let attach = |peer| self.attach(cx, peers, fec, &mut lsp, peer, installed);
         lsp.fault = wanted.and_then(|wanted| wanted.and_then(attach).err());
         if let Some(Upstream { peer, label, .. }) = lsp.upstream {
-            let links = Vec::from_iter(peers.links(cx, peer).map(|link| link.interface));
-            cx.advertise_over(label, links);
+            // Any AS can send hellos in the peer's name.
+            let may_feed = |ifindex| id.root().is_some_and(|root| cx.may_lead_to(ifindex, root));
+            let links = peers.links(cx, peer).filter(|link| may_feed(link.ifindex));
+            cx.advertise_over(label, Vec::from_iter(links.map(|link| link.interface)));
         }
         if let Some(via) = recursion::waypoint(cx, fec).filter(|via| fec.root != *via) {
             self.waypoints.insert(via);
