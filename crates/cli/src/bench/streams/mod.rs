@@ -19,6 +19,9 @@ use crate::output::{self, Table};
 const STEP: Duration = Duration::from_millis(10);
 const STEPS_A_SECOND: u32 = 100;
 const ROWS: u32 = 12;
+/// What a PE's resident memory may gain in the second half of the load. In the first its tables
+/// find their size.
+const FLAT_KIB: u64 = 1024;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,7 +58,7 @@ pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
     if let Some(signal) = interruption() {
         return Ok(ExitCode::from(128 + signal as u8));
     }
-    let rows = rows?;
+    let (rows, resident) = rows?;
     let mut table = Table::new(">SECONDS >CHANGES/S >LEAF-CPU >ROOT-CPU >LEAF-MIB >ROOT-MIB");
     for row in &rows {
         let [seconds, changes] = [row.seconds, row.changes_per_second].map(|it| format!("{it:.0}"));
@@ -68,11 +71,29 @@ pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
         true => output::print_json(&rows)?,
         false => output::print(table)?,
     }
+    check_flat(resident)?;
     Ok(ExitCode::SUCCESS)
 }
 
+/// The resident KiB of the leaf and of the root, half way through the load and at its end.
+type Resident = [[u64; 2]; 2];
+
+fn check_flat([half_way, end]: Resident) -> Result<()> {
+    for (pe, name) in ["leaf", "root"].into_iter().enumerate() {
+        let gain = end[pe].saturating_sub(half_way[pe]);
+        ensure!(
+            gain <= FLAT_KIB,
+            "the {name} gained {gain} KiB in the second half of the load, and may gain {FLAT_KIB}"
+        );
+    }
+    Ok(())
+}
+
 /// The watched streams are a window that moves round all that the root has.
-fn measure(network: &Network, &Args { streams, changes, seconds }: &Args) -> Result<Vec<Row>> {
+fn measure(
+    network: &Network,
+    &Args { streams, changes, seconds }: &Args,
+) -> Result<(Vec<Row>, Resident)> {
     let studio = Studio::start(network, streams + streams / 2)?;
     for first in (0..streams).step_by(100) {
         studio.report(first..streams.min(first + 100), true)?;
@@ -82,6 +103,7 @@ fn measure(network: &Network, &Args { streams, changes, seconds }: &Args) -> Res
     let (steps, start) = (seconds * STEPS_A_SECOND, Instant::now());
     let (mut rows, mut moved, mut arrived) = (Vec::new(), 0, 0);
     let mut before = (start, moved, studio.usage()?);
+    let mut half_way = before.2;
     for step in 1..=steps {
         ensure!(interruption().is_none(), "interrupted");
         thread::sleep((STEP * step).saturating_sub(start.elapsed()));
@@ -92,6 +114,9 @@ fn measure(network: &Network, &Args { streams, changes, seconds }: &Args) -> Res
         }
         studio.play(moved + streams / 2)?;
         arrived += studio.viewed()?.len();
+        if step == steps / 2 {
+            half_way = studio.usage()?;
+        }
         if step % (seconds.div_ceil(ROWS) * STEPS_A_SECOND) == 0 || step == steps {
             let now = (Instant::now(), moved, studio.usage()?);
             let elapsed = (now.0 - before.0).as_secs_f64();
@@ -113,5 +138,19 @@ fn measure(network: &Network, &Args { streams, changes, seconds }: &Args) -> Res
     arrived += studio.viewed()?.len();
     ensure!(arrived == steps as usize, "{arrived} of {steps} frames arrived under the load");
     studio.wait_for_exactly(moved..moved + streams)?;
-    Ok(rows)
+    Ok((rows, [half_way, before.2].map(|usage| usage.map(|(_, kib)| kib))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_that_grows_at_either_pe_fails_the_run() {
+        assert!(check_flat([[9000, 9000], [8000, 9000 + FLAT_KIB]]).is_ok());
+        for (end, name) in [([11_000, 9000], "leaf"), ([9000, 11_000], "root")] {
+            let error = check_flat([[9000, 9000], end]).unwrap_err().to_string();
+            assert!(error.contains(&format!("{name} gained 2000 KiB")), "{error}");
+        }
+    }
 }
