@@ -315,7 +315,7 @@ fn rsvp_heals_after_its_p_router_is_killed_without_privileges() -> Result<()> {
     on_xdp(|net| check_rsvp(Lab::start(net, softpe_as_nobody(net)?, &["rsvp"])?, "on AF_PACKET"))
 }
 
-fn check_inter_as(name: &str, has_labels: bool) -> Result<()> {
+fn check_inter_as(name: &str, drop: &str) -> Result<()> {
     on_xdp(|net| {
         let output = Lab::start(net, Command::new(SOFTPE), &[name])?.finish(0)?;
         let lines = [
@@ -326,31 +326,26 @@ fn check_inter_as(name: &str, has_labels: bool) -> Result<()> {
             "ok leaf1 to leaf2, across the border, reached nobody\n",
             "ok stream, no viewer 0 0 0 0 0 0 nobody\n",
             "ok stream, blue2 joined 20 20 20 20 20 0 blue2 x20\n",
+            &format!("ok labels never given 0 0 0 0 0 0 nobody\nok asbr1 counted all as {drop}:"),
         ];
         check_lines(&output, &lines);
-        if has_labels {
-            check_lines(
-                &output,
-                &["ok labels never given 0 0 0 0 0 0 nobody\nok asbr1 counted all"],
-            );
-        }
         Ok(())
     })
 }
 
 #[test]
 fn inter_as_a_joins_two_ases_by_vlan() -> Result<()> {
-    check_inter_as("inter-as-a", false)
+    check_inter_as("inter-as-a", "no-circuit")
 }
 
 #[test]
 fn inter_as_c_joins_two_ases_by_labelled_routes() -> Result<()> {
-    check_inter_as("inter-as-c", true)
+    check_inter_as("inter-as-c", "label-not-advertised")
 }
 
 #[test]
 fn inter_as_e_joins_two_ases_by_pseudowire() -> Result<()> {
-    check_inter_as("inter-as-e", true)
+    check_inter_as("inter-as-e", "label-not-advertised")
 }
 
 #[test]

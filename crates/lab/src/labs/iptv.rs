@@ -31,7 +31,7 @@ const GAP: Duration = Duration::from_millis(5);
 /// A link is quiet once so many datagrams of each channel have not crossed it.
 const QUIET: u32 = 100;
 const FIRST_FRAME: Duration = Duration::from_millis(200);
-/// A machine that is busy with other work may hold any one of them up.
+/// A busy machine may hold one join up, so a slow one is tried again. The verdict has every time.
 const JOINS: usize = 3;
 
 struct Lab {
@@ -160,6 +160,7 @@ impl Lab {
         let start = air.sent;
         air.idle = Seen::default();
         air.until("the channels to leave pe3's link", |air| air.links[2].is_quiet(air.sent))?;
+        let moved = air.links[2].0.each_ref().map(|it| it.keys().last().map_or(0, |last| last + 1));
         let selective = json!({ "stage": "selective", "leaves": [self.pes[1].id] });
         for group in [GROUP.to_string(), GROUP6.to_string()] {
             air.during(|| self.pes[0].wait_row(&format!("streams {group}"), selective.clone()))?;
@@ -167,9 +168,9 @@ impl Lab {
         air.compare_viewer(session, 0)?;
         let end = air.flush(0)?;
         for (channel, name) in CHANNELS.iter().enumerate() {
-            let moved = air.links[2].0[channel].keys().last().map_or(0, |last| last + 1);
+            let moved = moved[channel];
             ensure!(moved > start, "the {name} channel was never on the inclusive tree");
-            let after = air.links[2].0[channel].range(end - QUIET / 2..).count();
+            let after = air.links[2].0[channel].range(moved..).count();
             let what = format!("{name} moved to its own tree at number {moved}: ");
             let twice = air.links[0].faults(channel, start, end).1;
             let seen = format!("{twice} left pe1 twice, {after} more went to pe3");
@@ -181,19 +182,30 @@ impl Lab {
 
     fn add_viewer(&self, session: &mut Session, air: &mut Air) -> Result<()> {
         session.say("\n      viewer3 joins.")?;
-        for attempt in 1..=JOINS {
+        let mut slow = Vec::new();
+        loop {
             let asked = Instant::now();
             air.join(1)?;
             air.until("the channels at viewer3", |air| air.viewers[1].1.first().is_some())?;
             let took = asked.elapsed();
             let what = format!("viewer3 has both channels after {} ms, ", took.as_millis());
-            if took <= FIRST_FRAME || attempt == JOINS {
+            if took <= FIRST_FRAME || slow.len() + 1 == JOINS {
+                let what = match slow.len() {
+                    0 => what,
+                    before => format!(
+                        "in try {} of {JOINS} (after {}), {what}",
+                        before + 1,
+                        slow.join(" and ")
+                    ),
+                };
                 let verdict = |word| format!("{word} {} ms", FIRST_FRAME.as_millis());
                 let seen = verdict(if took <= FIRST_FRAME { "within" } else { "over" });
                 session.compare(&what, &seen, &verdict("within"))?;
                 break;
             }
-            session.say(format_args!("      {what}which is slow; it leaves and joins again."))?;
+            session
+                .say(format_args!("      {what}which is too slow; it leaves and tries again."))?;
+            slow.push(format!("{} ms", took.as_millis()));
             air.leave(1, 2)?;
         }
         let enough = air.sent + QUIET;

@@ -28,10 +28,15 @@ impl Session {
 
     /// Runs the routers, which are configured, and says what mode their ports are in.
     pub fn start(&self, routers: &[&Router]) -> Result<()> {
+        self.start_with(routers, Router::wait_up)
+    }
+
+    /// For routers that have something which is to stay down.
+    pub fn start_with(&self, routers: &[&Router], wait: fn(&Router) -> Result<()>) -> Result<()> {
         routers.iter().try_for_each(|router| router.spawn(&[]))?;
         let mut modes = BTreeSet::new();
         for router in routers {
-            router.wait_up()?;
+            wait(router)?;
             let ports = router.show("ports")?;
             modes.extend(ports.iter().filter_map(|port| port["mode"].as_str().map(String::from)));
         }

@@ -4,7 +4,7 @@ mod files;
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use softpe_wire::Mac;
 
@@ -57,7 +57,8 @@ pub fn run(network: &Network, session: &mut Session, option: InterAs) -> Result<
     ))?;
     let lab = Lab::build(network, option)?;
     let routers = Vec::from_iter(lab.ps.iter().chain(&lab.asbrs).chain(&lab.pes));
-    session.start(&routers)?;
+    // A selective tree is down until it has a viewer.
+    session.start_with(&routers, Router::wait_ready)?;
     let checks = lab.check(session);
     session.finish(checks, &routers, &Vec::from_iter(lab.hosts()))
 }
@@ -145,10 +146,7 @@ impl Lab {
         let reached = seen.rsplit("  ").next().unwrap_or_default();
         session.compare("leaf1 to leaf2, across the border, reached ", reached, "nobody")?;
         self.stream(session)?;
-        if self.option != InterAs::A {
-            self.forge(session)?;
-        }
-        Ok(())
+        self.forge(session)
     }
 
     fn wait_for_trees(&self) -> Result<()> {
@@ -225,14 +223,23 @@ impl Lab {
     /// Plays asbr2, and sends asbr1 a label that is in use inside its AS.
     fn forge(&self, session: &mut Session) -> Result<()> {
         let [asbr1, asbr2] = &self.asbrs;
-        let border = asbr1.show("borders")?.remove(0);
-        let given = border["labels"].as_array().context("the border lists no labels")?;
+        // In option (a) the link is an access port, where no label means anything.
+        let (given, reason) = match self.option {
+            InterAs::A => (Vec::new(), "no-circuit"),
+            _ => {
+                let labels = asbr1.show("borders")?.remove(0)["labels"].as_array().cloned();
+                (labels.context("the border lists no labels")?, "label-not-advertised")
+            }
+        };
+        let counted = asbr1.show("drops")?.into_iter().find(|row| row["reason"] == reason);
+        let before = counted.and_then(|row| row["frames"].as_u64()).unwrap_or(0);
         let is_private = |it: &Value| {
             it["context"].is_null() && given.iter().all(|own| own["label"] != it["label"])
         };
         let private = asbr1.show("labels")?.into_iter().filter(is_private);
         let private =
             Vec::from_iter(private.filter_map(|it| u32::try_from(it["label"].as_u64()?).ok()));
+        ensure!(!private.is_empty(), "asbr1 has no label to try");
         let (to, from) = (
             asbr1.node.interface(asbr2.name())?.mac()?,
             asbr2.node.interface(asbr1.name())?.mac()?,
@@ -250,12 +257,15 @@ impl Lab {
             &seen,
             &line(&[0; 6], "nobody"),
         )?;
-        let refused = border["refused"].as_u64().unwrap_or(0) + 2 * private.len() as u64;
-        asbr1.wait_row("drops", json!({ "reason": "label-not-advertised", "frames": refused }))?;
+        let refused = before + 2 * private.len() as u64;
+        asbr1.wait_row("drops", json!({ "reason": reason, "frames": refused }))?;
         let count = private.len();
         session.passed(format_args!(
-            "asbr1 counted all: its {count} other labels, alone and beneath explicit null"
+            "asbr1 counted all as {reason}: its {count} other labels, alone and beneath explicit null"
         ))?;
+        if self.option == InterAs::A {
+            return Ok(());
+        }
         session.say(format_args!("\n{}", asbr1.command(&["show", "borders"])?.trim_end()))
     }
 }
