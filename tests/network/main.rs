@@ -33,6 +33,7 @@ mod rsvp_bad_input;
 mod rsvp_captures;
 mod rsvp_others;
 mod rsvp_paths;
+mod rsvp_random;
 mod rsvp_soft_state;
 mod rsvp_support;
 mod rsvp_trees;

@@ -113,7 +113,8 @@ fn trial(by: Signal, seed: u64) {
     }
     // With the services gone too, only the LSPs' labels are still out of the pool.
     routers.iter().for_each(|router| _ = net.reload(router, by.sections()));
-    net.run_seconds(61);
+    // RSVP holds a label back for as long as a Resv lasts.
+    net.run_seconds(by.either(61, 189));
     for router in &routers {
         assert_eq!(net.labels_taken(router), routers.len() - 1, "{router}");
     }

@@ -65,18 +65,52 @@ fn faults_are_counted_and_leave_no_state() {
 }
 
 #[test]
-fn neighbours_are_limited() {
-    let (mut net, x, _) = rig();
+fn neighbours_are_limited_and_one_link_cannot_take_every_place() {
+    let mut net = Network::new("a-dut-b c-dut-d dut-e");
+    net.start("dut", "[rsvp]");
     let hello = Hello { ack: true, source_instance: 1, destination_instance: 0 };
-    let packet = x.packet(&Message::new(MessageType::Hello, vec![Object::Hello(hello)]));
-    for number in 1..=1030 {
-        // These stay in memory.
-        let source = (0xc612_0000_u32 + number).into();
-        net.act("x", Protocol::Rsvp, Action::SendPacket(Packet { source, ..packet.clone() }));
+    let hello = Message::new(MessageType::Hello, vec![Object::Hello(hello)]);
+    for (router, known) in [("a", 256), ("b", 512), ("c", 768), ("d", 1024), ("e", 1024)] {
+        let packet = RsvpPeer::new(&mut net, router, "dut").packet(&hello);
+        for number in 1..=260 {
+            // These stay in memory.
+            let packet = Packet { source: (0xc612_0000_u32 + number).into(), ..packet.clone() };
+            net.act(router, Protocol::Rsvp, Action::SendPacket(packet));
+        }
+        net.settle();
+        assert_eq!(net.rsvp("dut").neighbors().len(), known);
     }
+    assert_eq!(dropped(&net, "dut", Dropped::OverLimit), 5 * 260 - 1024);
+}
+
+#[test]
+fn refusals_do_not_pile_up_for_a_neighbour_that_acknowledges_none() {
+    let (mut net, x, _) = rig();
+    let path = lsp_path(&net, &x, "dut", 1, &[Object::ExplicitRoute(Vec::new())]);
+    let packet = x.packet(&Message { refresh_reduction: true, ..path });
+    (0..300).for_each(|_| net.act("x", Protocol::Rsvp, Action::SendPacket(packet.clone())));
     net.settle();
-    assert_eq!(net.rsvp("dut").neighbors().len(), 1024);
-    assert_eq!(dropped(&net, "dut", Dropped::OverLimit), 6);
+    assert_eq!(net.rsvp("dut").neighbors()[0].backlog, 0);
+    assert_eq!(x.received(&mut net).iter().filter(|it| it.error_spec().is_some()).count(), 300);
+}
+
+/// The bandwidth that one leaf takes and gives back must not make the other ask again for ever.
+#[test]
+fn a_leaf_whose_path_fits_no_link_and_one_without_bandwidth_are_both_refused() {
+    let (mut net, x, _) = rig();
+    net.limit_bandwidth("dut", "y", "1M");
+    net.reload("dut", "[rsvp]");
+    let mut route = Vec::from_iter(["dut", "m"].map(|it| ExplicitHop::strict(net.address(it))));
+    route.extend((1..=100).map(|host| ExplicitHop::loose([203, 0, 113, host].into())));
+    let large = Object::Other(RawObject { class: 0xfe, c_type: 1, contents: vec![0; 900] });
+    let leaves = ["a", "y"].map(|router| Object::SubLsp(net.id(router)));
+    let mut path = tree_path(&net, &x, &[Object::ExplicitRoute(route), large], &leaves);
+    let tspec = path.objects.iter_mut().find(|it| it.class() == Class::SenderTspec).unwrap();
+    *tspec = Object::SenderTspec(TrafficSpec::sender(2_000_000, 1500));
+    let errors = Vec::from_iter(x.send(&mut net, &path).chunks(1).filter_map(error));
+    let too_long = ErrorCode { code: ErrorCode::SYSTEM, value: 0 };
+    assert_eq!(errors, [too_long, ErrorCode::BANDWIDTH_UNAVAILABLE]);
+    assert!(net.rsvp("dut").interfaces().iter().all(|it| it.reserved_bandwidth == 0));
 }
 
 #[test]
@@ -120,8 +154,11 @@ fn garbage_disturbs_no_tree_and_leaves_nothing() {
             payload[at] = random.u8(..);
         }
         // No checksum, so that the damage gets through.
-        payload[2..4].fill(0);
-        net.act("x", Protocol::Rsvp, Action::SendPacket(Packet { payload, ..x.packet(&message) }));
+        if round % 16 != 0 {
+            payload[2..4].fill(0);
+        }
+        let packet = Packet { payload, ttl: 255 - u8::from(round % 16 == 1), ..x.packet(&message) };
+        net.act("x", Protocol::Rsvp, Action::SendPacket(packet));
         if round % 100 == 0 {
             net.settle();
             check(&mut net, "a2 a3", "dut>pe2 dut>pe3 pe1>dut");
@@ -129,7 +166,7 @@ fn garbage_disturbs_no_tree_and_leaves_nothing() {
     }
     net.settle();
     assert!(net.rsvp("dut").sessions().len() > before.0.len() + 20);
-    assert!(net.rsvp("dut").drops().len() >= 6, "{:?}", net.rsvp("dut").drops());
+    assert!(net.rsvp("dut").drops().len() >= 7, "{:?}", net.rsvp("dut").drops());
     // Some of it asked for the longest lifetime, which the link's loss cuts short.
     net.cut("dut", "x");
     net.run_seconds(5);

@@ -97,8 +97,11 @@ fn a_captured_path_gets_the_captured_resvs() -> anyhow::Result<()> {
     let (packet, onward) = answer(&mut transit, first);
     assert_eq!((packet.ifindex, packet.next_hop), (2, [192, 168, 23, 3].into()));
     assert_eq!(onward.explicit_route(), path.explicit_route().map(|route| &route[2..]));
+    // The captured routers do not reduce refreshes, so their Resvs have no MESSAGE_ID.
+    let payload = Message { refresh_reduction: false, ..onward.clone() }.encode()?;
+    let packet = Packet { ifindex: 1, payload, ..packet };
     let last_resv = read("resv-message-pe2-p1", 2);
-    let label = compare(answer(&mut egress, Packet { ifindex: 1, ..packet }), &last_resv, &onward);
+    let label = compare(answer(&mut egress, packet), &last_resv, &onward);
     assert_eq!(label, Label::IMPLICIT_NULL);
 
     let label = compare(answer(&mut transit, last_resv), &read("resv-message-pe1-p1", 1), &path);

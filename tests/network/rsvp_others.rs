@@ -157,6 +157,8 @@ fn one_path_with_several_leaves_and_secondary_routes_is_split_and_answered() {
 fn a_path_that_outgrows_the_mtu_is_split_into_sub_groups() {
     let (mut net, x, y) = rig();
     net.route("dut", "203.0.113.0/24", &["y"]);
+    // A kernel hands over a Path in transit only if it has a route for it.
+    net.route("y", "203.0.113.0/24", &["dut"]);
     let leaves = Vec::from_iter((1..=168).map(|host| Object::SubLsp([203, 0, 113, host].into())));
     let path = tree_path(&net, &x, &[], &leaves);
     assert!(path.encoded_len() <= 1480);
@@ -227,7 +229,8 @@ fn errors_go_to_the_ingress_and_a_stranger_cannot_reserve() {
 
     let (node, code) = (Ipv4Addr::new(203, 0, 113, 9), ErrorCode::REMERGE_DETECTED);
     let mut fault = Message { kind: PathErr, ..onward };
-    fault.objects.insert(1, Object::ErrorSpec(ErrorSpec { node, flags: 0, code }));
+    // It has this in place of the RSVP_HOP.
+    fault.objects[1] = Object::ErrorSpec(ErrorSpec { node, flags: 0, code });
     y.send(&mut net, &fault);
     assert_eq!(x.received(&mut net)[0].error_spec(), fault.error_spec());
     assert_eq!(branch(&net, "dut", "y").failing_hop, Some(node));
@@ -259,7 +262,12 @@ fn message_ids_are_acknowledged_ordered_and_summarized() {
     let again = x.send(&mut net, &capable(Ack, vec![Object::MessageIdNack(theirs)]));
     assert_eq!(again[0].flows(), answers[1].flows());
 
-    x.send(&mut net, &numbered(PathTear, 9));
+    // A late tear removes nothing, but its sender has dropped the reservation.
+    let again = x.send(&mut net, &numbered(PathTear, 9));
+    assert_eq!(
+        (kinds(&again), again.last().unwrap().flows()),
+        (vec![Ack, Resv], answers[1].flows())
+    );
     assert_eq!(dropped(&net, "dut", Dropped::OutOfOrder), 1);
     for _ in 0..4 {
         net.run_seconds(100);

@@ -1,7 +1,10 @@
 //! Where RSVP-TE's LSPs go, and how they move, proved by frames.
 
+use std::time::Duration;
+
 use softpe_control::model::Model;
 use softpe_control::model::view::{State, TreeRole};
+use softpe_control::node::transport::Protocol;
 use softpe_sim::Network;
 
 use crate::rsvp_support::*;
@@ -89,6 +92,20 @@ fn a_leaf_delivers_only_once_the_roots_dataplane_has_stopped_the_pseudowire() {
 }
 
 #[test]
+fn a_pruned_leaf_that_hears_late_is_not_served_both_ways_meanwhile() {
+    let mut net = started(Network::new("pe1-p-pe2-pe3"), "", "", &[2, 3]);
+    net.deafen_to("pe2", Protocol::Rsvp, true);
+    net.reload("pe1", &root("", "", &[2, 3]).replace("'all' }", "'all', except = ['@pe2'] }"));
+    for _ in 0..50 {
+        check(&mut net, "a2 a3", "p>pe2 pe1>p pe2>pe3");
+        net.run(Duration::from_millis(100));
+    }
+    net.deafen_to("pe2", Protocol::Rsvp, false);
+    watch(&mut net, 30, &["a3"], "");
+    check(&mut net, "a2 a3", "p>pe2 p>pe2 pe1>p pe1>p pe2>pe3");
+}
+
+#[test]
 fn a_better_route_is_made_before_the_old_one_is_broken() {
     let mut net = two_ways("");
     check(&mut net, "a2 a3", SHORT);
@@ -96,7 +113,7 @@ fn a_better_route_is_made_before_the_old_one_is_broken() {
         net.route("q", to, &["r"]);
         net.route("s", to, &["q"]);
     });
-    watch(&mut net, 1100, &["a2", "a3"], "");
+    watch(&mut net, 350, &["a2", "a3"], "");
     check(&mut net, "a2 a3", LONG);
     assert_eq!((trees(&net, "pe1").len(), trees(&net, "p").len()), (1, 0));
     assert_eq!(net.send("a2", "a1").receivers(), ["a1"]);
@@ -112,7 +129,7 @@ fn a_broken_link_is_routed_around() {
         net.run_seconds(2);
         check(&mut net, "a2 a3", LONG);
         net.mend(router, interface);
-        watch(&mut net, 1150, &["a2", "a3"], "");
+        watch(&mut net, 400, &["a2", "a3"], "");
         check(&mut net, "a2 a3", SHORT);
     }
 }

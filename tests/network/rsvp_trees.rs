@@ -51,7 +51,8 @@ fn a_pe_without_ldp_joins_rsvp_te_trees_and_declines_mldp_ones() {
 
     net.reload("pe2", &pe(RsvpTe, 2, "", SENDS));
     net.start("pe4", &mldp_root(4));
-    net.run_seconds(5);
+    // It gives LDP 5 s to find an LSP to pe1.
+    net.run_seconds(6);
     check(&mut net, "a4", "a1 a2 a3", &[1, 2]);
     check(&mut net, "a2", "a1 a3 a4", &[1]);
     check(&mut net, "a1", "a2 a3 a4", &[2, 2, 2]);
@@ -65,7 +66,7 @@ fn a_pe_without_ldp_joins_rsvp_te_trees_and_declines_mldp_ones() {
 fn a_leaf_is_served_by_pseudowire_until_its_branch_is_up_and_never_both_ways() {
     let leaf = |number| pe(RsvpTe, number, "", ONE);
     for stalled in ["pe1", "p", "pe3"] {
-        let mut net = star(RsvpTe, &[pe(RsvpTe, 1, "", SENDS), leaf(2), without("rsvp", leaf(3))]);
+        let mut net = star(RsvpTe, &[pe(RsvpTe, 1, "", SENDS), leaf(2), pe(Mldp, 3, "", ONE)]);
         check(&mut net, "a1", "a2 a3", &[1, 2]);
         net.stall_dataplane(stalled, true);
         net.reload("pe3", &leaf(3));

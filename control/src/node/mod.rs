@@ -341,7 +341,9 @@ impl Node {
                 break;
             }
         }
-        self.attach_rsvp();
+        if self.signalling.rsvp.is_none() {
+            self.cx.transport.attach(std::iter::empty());
+        }
         for label in self.cx.labels.take_lapsed() {
             self.cx.model.remove(&Key::Grant(label));
         }
@@ -411,10 +413,7 @@ impl Node {
     fn set_signalling(&mut self, now: Instant, signalling: Signalling) {
         (self.cx.now, self.signalling) = (now, signalling);
         self.cx.borders = self.signalling.labelled_borders().map(|(_, it)| it.clone()).collect();
-        // A speaker that is turned off keeps its sockets for its last words.
-        if self.signalling.rsvp.is_some() {
-            self.attach_rsvp();
-        }
+        self.attach_rsvp();
         let Context { tunnels, router_id, .. } = &mut self.cx;
         tunnels.configure(self.signalling.shared_tunnels(*router_id));
         for speaker in self.speakers.all() {
@@ -422,9 +421,11 @@ impl Node {
         }
     }
 
+    /// A speaker that is turned off keeps its sockets until it has said its last words, in `advance`.
     fn attach_rsvp(&mut self) {
-        let cores = self.cx.host.cores().keys().copied();
-        self.cx.transport.attach(cores.filter(|_| self.signalling.rsvp.is_some()));
+        if self.signalling.rsvp.is_some() {
+            self.cx.transport.attach(self.cx.host.cores().keys().copied());
+        }
     }
 
     fn tell_of_service(&mut self, vpls: &Name, change: ServiceChange) {

@@ -72,8 +72,9 @@ pub(super) fn claim(cx: &Context, peer: PeerId, sender: &Sender, path: &Path) ->
 }
 
 impl Session {
-    /// Gives back what no Path needs any more.
-    pub fn settle_claims(&mut self, cx: &Context, shared: &mut Shared) {
+    /// Gives back what no Path needs any more. Only what it had `before` this turn is news to those
+    /// that were refused: otherwise a session that takes and gives back would wake itself for ever.
+    pub fn settle_claims(&mut self, cx: &Context, shared: &mut Shared, before: &Claims) {
         if self.claims.is_empty() {
             return;
         }
@@ -90,7 +91,7 @@ impl Session {
             let kept = needed.get(claim).map_or(0, |needed| *needed.min(held));
             let freed = mem::replace(held, kept) - kept;
             booked.entry(claim.0.clone()).and_modify(|booked| *booked -= u128::from(freed));
-            *has_freed |= freed > 0;
+            *has_freed |= before.get(claim).is_some_and(|before| kept < *before);
             kept > 0
         });
     }

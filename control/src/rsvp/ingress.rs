@@ -21,10 +21,13 @@ use crate::config::Engineering;
 use crate::model::binding::Name;
 use crate::node::Context;
 
-/// For a leaf that cannot confirm that it has stopped. It covers one retransmission.
+/// For a leaf to confirm that it has stopped. It covers every retransmission, and with the default
+/// Hellos the time in which a router that hears nothing drops its state.
+const CONFIRMING: Duration = Duration::from_secs(16);
+/// For one whose branch is down, so that it cannot confirm. It covers one retransmission.
 const CLOSING: Duration = Duration::from_secs(1);
 /// Lets the routes of every router settle before a new LSP follows them.
-const HOLD_DOWN: Duration = Duration::from_secs(1);
+const HOLD_DOWN: Duration = Duration::from_millis(250);
 const MAX_LEAVES: usize = 4096;
 const MAX_PACKET_SIZE: u32 = 9216;
 /// What other makes ask for, whatever their LSPs carry.
@@ -185,18 +188,18 @@ impl Ingress {
                 let admin = on(lsp).and_then(|reservation| reservation.admin);
                 admin.is_some_and(|AdminStatus(bits)| bits & AdminStatus::TESTING != 0)
             };
+            let lsps = || [&self.current].into_iter().chain(&self.next);
+            let may_confirm = lsps().any(|lsp| on(lsp).is_some() && !has_stopped(lsp));
+            let limit = cx.now + if may_confirm { CONFIRMING } else { CLOSING };
             leaf.gate = match (leaf.gate, is_wanted && on(&self.current).is_some()) {
                 (Gate::Shut, true) => Gate::Opening(
                     *commit.get_or_insert_with(|| shared.await_commit(cx, session.id)),
                 ),
                 (Gate::Opening(commit), true) if commit > session.applied => leaf.gate,
                 (_, true) => Gate::Open,
-                (Gate::Open, false) => Gate::Closing(cx.now + CLOSING),
-                (Gate::Closing(until), false)
-                    if cx.now < until
-                        && !(has_stopped(&self.current) && self.next.iter().all(has_stopped)) =>
-                {
-                    leaf.gate
+                (Gate::Open, false) => Gate::Closing(limit),
+                (Gate::Closing(until), false) if cx.now < until && !lsps().all(has_stopped) => {
+                    Gate::Closing(until.min(limit))
                 }
                 (_, false) => Gate::Shut,
             };

@@ -62,7 +62,7 @@ fn forwarded(message: &Message) -> Vec<Object> {
 }
 
 impl Rsvp {
-    pub(super) fn receive(&mut self, cx: &Context, peer: PeerId, message: &Message) {
+    pub(super) fn receive(&mut self, cx: &mut Context, peer: PeerId, message: &Message) {
         let Err((why, code)) = self.take(cx, peer, message) else { return };
         debug!("a {} from {} is dropped: {}", message.kind, peer.address, why.description());
         self.shared.peers.count(why);
@@ -72,11 +72,12 @@ impl Rsvp {
             _ => return,
         };
         if let Some(code) = code {
-            self.shared.peers.send(peer, kind, refusal(cx, peer, message, code));
+            let objects = refusal(cx, peer, message, code);
+            self.shared.peers.refuse(cx, peer, kind, objects);
         }
     }
 
-    fn take(&mut self, cx: &Context, peer: PeerId, message: &Message) -> Result<(), Refusal> {
+    fn take(&mut self, cx: &mut Context, peer: PeerId, message: &Message) -> Result<(), Refusal> {
         if let Some(code) = message.rejection() {
             return Err((Dropped::UnknownObject, Some(code)));
         }
@@ -176,11 +177,16 @@ impl Session {
     ) -> Result<(), Refusal> {
         let sender = *message.sender_template().ok_or(MALFORMED)?;
         let state = Heard::Path(self.id, sender);
+        let answered = self.groups.get_mut(&sender).ok_or(NO_STATE)?.answered.as_mut();
+        let answered = answered.filter(|it| it.peer == peer);
         if is_overtaken(shared, peer, &state, message) {
+            // The Path stays, but its sender dropped our Resv when it sent this.
+            if let Some(answered) = answered {
+                shared.peers.repeat(peer, answered.said(self.id, sender));
+            }
             return Err(OVERTAKEN);
         }
-        let answered = self.groups.get_mut(&sender).ok_or(NO_STATE)?.answered.as_mut();
-        if let Some(answered) = answered.filter(|it| it.peer == peer) {
+        if let Some(answered) = answered {
             answered.is_torn = true;
         }
         self.forget(shared, peer, state);
@@ -342,7 +348,7 @@ impl Session {
     /// It goes on to the next hops whose reservations it is about (RFC 2205 section 3.1.8).
     fn take_resv_err(
         &mut self,
-        cx: &Context,
+        cx: &mut Context,
         shared: &mut Shared,
         peer: PeerId,
         message: &Message,
@@ -356,7 +362,8 @@ impl Session {
                 Object::FilterSpec(sender) if sender == flow.sender => Object::FilterSpec(sent),
                 other => other,
             });
-            shared.peers.send(to, MessageType::ResvErr, objects.collect());
+            let objects = objects.collect();
+            shared.peers.refuse(cx, to, MessageType::ResvErr, objects);
         }
         Ok(())
     }

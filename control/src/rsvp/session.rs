@@ -145,7 +145,7 @@ impl Session {
 
     /// Brings neighbours and the model in line with what is held. False if nothing is left.
     pub fn follow(&mut self, cx: &mut Context, shared: &mut Shared) -> bool {
-        let mut changed = BTreeSet::new();
+        let (mut changed, claims) = (BTreeSet::new(), self.claims.clone());
         // What routing finds may make the ingress ask for something else.
         loop {
             let marked = mem::take(&mut self.marked);
@@ -157,7 +157,7 @@ impl Session {
             }
         }
         if mem::take(&mut self.is_outdated) || !changed.is_empty() {
-            self.settle_claims(cx, shared);
+            self.settle_claims(cx, shared, &claims);
             self.assign_labels(cx, &mut changed);
             self.install(cx);
         }

@@ -9,6 +9,9 @@ use crate::{Network, frame, mac};
 
 const LEAVES_OF_BRANCH: u8 = 10;
 const PATIENCE: Duration = Duration::from_secs(300);
+/// A message whose every acknowledgement is lost is tried for 15.5 s, and then goes again with the
+/// next refresh, up to 45 s later. Among 50,000 leaves some are.
+const AFTERMATH: Duration = Duration::from_secs(80);
 const CHECKS: u32 = 3;
 
 /// A root, a core router, a branch router for every ten leaves, and the leaves. Each tree carries a
@@ -43,8 +46,7 @@ impl Forest {
                 net.run_seconds(1);
             }
             let (time_to_up, mut packets_held) = (net.elapsed(), 0);
-            // The last acknowledgements may be lost.
-            net.run_seconds(20);
+            net.run(AFTERMATH);
             for _ in 0..CHECKS {
                 let sent = net.watch_rsvp(|net| net.run(self.hold / CHECKS));
                 packets_held += sent.len();

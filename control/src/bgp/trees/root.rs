@@ -40,6 +40,8 @@ struct Sender {
     served: Vec<Ipv4Addr>,
     doubt: Option<(Ipv4Addr, Doubt)>,
     stage: Stage,
+    /// Its floods go on the tunnel.
+    is_sending: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -172,7 +174,7 @@ impl Root {
         let (peers, served, stage) = (Vec::new(), Vec::new(), Stage::Announcing);
         self.senders.insert(
             vpls.clone(),
-            Sender { place, label, tunnel, peers, served, doubt: None, stage },
+            Sender { place, label, tunnel, peers, served, doubt: None, stage, is_sending: false },
         );
     }
 }
@@ -194,13 +196,15 @@ impl Sender {
     }
 
     /// A leaf that is being pruned delivers for a moment longer, so it stays until it has stopped.
+    /// If it never joined, it needs its pseudowire, so floods do not move to the tunnel meanwhile.
     fn follow_reach(&mut self, cx: &Context) {
         let id = &self.tunnel.id;
-        let is_sending = self.stage == Stage::Sending && self.doubt.is_none();
-        let is_parting = |pe: &Ipv4Addr| {
-            self.peers.binary_search(pe).is_err() && is_sending && cx.tunnels.is_pruning(id, *pe)
-        };
+        let is_parting =
+            |pe: &Ipv4Addr| self.peers.binary_search(pe).is_err() && cx.tunnels.is_pruning(id, *pe);
         self.served.retain(is_parting);
+        self.is_sending = self.stage == Stage::Sending
+            && self.doubt.is_none()
+            && (self.is_sending || self.served.is_empty());
         self.served.extend(self.peers.iter().filter(|pe| cx.tunnels.reaches(id, **pe)));
         self.served.sort_unstable();
     }
@@ -211,7 +215,7 @@ impl Sender {
     }
 
     fn binding(&self, vpls: &Name) -> Binding {
-        let wait = (self.stage != Stage::Sending).then_some("its members are given time to join");
+        let wait = (!self.is_sending).then_some("its members are given time to join");
         Binding::Send(TreeSend {
             vpls: vpls.clone(),
             tree: self.tunnel.name.clone(),

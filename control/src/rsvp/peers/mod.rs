@@ -27,6 +27,8 @@ pub(super) use outbox::Said;
 use wire::Wire;
 
 const MAX_NEIGHBORS: usize = 1024;
+/// So that one link cannot take every place.
+const MAX_ON_LINK: usize = 256;
 /// How long a new neighbour may take to say anything.
 const FIRST_WORD: Duration = Duration::from_secs(10);
 /// How long one that has no state and says nothing is remembered.
@@ -205,7 +207,14 @@ impl Peers {
 
     /// Makes a neighbour known, unless there are too many.
     pub fn meet(&mut self, cx: &Context, id: PeerId) -> bool {
-        if !self.peers.contains_key(&id) && self.peers.len() < MAX_NEIGHBORS {
+        let on_link = PeerId { address: Ipv4Addr::UNSPECIFIED, ..id }..=PeerId {
+            address: Ipv4Addr::BROADCAST,
+            ..id
+        };
+        if !self.peers.contains_key(&id)
+            && self.peers.len() < MAX_NEIGHBORS
+            && self.peers.range(on_link).count() < MAX_ON_LINK
+        {
             let (inbox, outbox, up_since, is_silent, resets) = Default::default();
             let (hellos, heard) = (Hellos::new(), cx.now);
             let peer = Peer { hellos, inbox, outbox, heard, up_since, is_silent, resets };
@@ -250,6 +259,21 @@ impl Peers {
         }
     }
 
+    /// Sends an error once, and keeps nothing, since a neighbour can cause any number of them. If it
+    /// is lost, the next refresh causes it again.
+    pub fn refuse(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        kind: MessageType,
+        objects: Vec<Object>,
+    ) {
+        let reduces = self.config.as_ref().is_some_and(|it| it.refresh_reduction);
+        let mut wire = Wire::new(cx, id, reduces, false);
+        wire.send(Message::new(kind, objects));
+        (0..wire.finish()).for_each(|_| self.count(Dropped::TooLong));
+    }
+
     fn outbox(&mut self, id: PeerId) -> Option<&mut Outbox> {
         self.busy.insert(id);
         self.peers.get_mut(&id).map(|peer| &mut peer.outbox)
@@ -273,8 +297,7 @@ impl Peers {
         if packet.ttl < bundle_ttl.unwrap_or(message.send_ttl) {
             if message.kind == MessageType::Path {
                 let error = super::receive::refusal(cx, id, &message, ErrorCode::NON_RSVP_ROUTER);
-                let reduces = self.config.as_ref().is_some_and(|it| it.refresh_reduction);
-                Wire::new(cx, id, reduces, false).send(Message::new(MessageType::PathErr, error));
+                self.refuse(cx, id, MessageType::PathErr, error);
             }
             return Err(Dropped::NotAdjacent);
         }
