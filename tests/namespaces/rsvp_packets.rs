@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
+use std::process::Command;
 
 use anyhow::Result;
 use etherparse::{IpNumber, Ipv4Header};
-use serde_json::json;
+use serde_json::{Value, json};
 use softpe_lab::{Frame, Io, Link, Router, Signal, Tap, wait_for, wait_until};
 use softpe_wire::rsvp::{
     Datagram, Hop, Message, MessageType, Object, PROTOCOL, Sender, Session, TrafficSpec,
@@ -13,8 +14,9 @@ use softpe_wire::rsvp::{
 use softpe_wire::{Mac, ethernet, ip};
 
 use crate::bgp::tshark;
+use crate::control_socket::assert_documented;
 use crate::ldp::join;
-use crate::support::{core_frame, on, on_xdp};
+use crate::support::{SOFTPE, core_frame, on, on_xdp};
 
 /// A Path of tunnel `tunnel_id` with Router Alert, as its previous hop sends it.
 fn path(start: Frame, hop: Ipv4Addr, to: Ipv4Addr, tunnel_id: u16) -> Result<Frame> {
@@ -118,9 +120,27 @@ fn rsvp_from_a_customer_or_from_another_interface_does_nothing() -> Result<()> {
         tap.send(&path(core_frame(&x, &p)?, x.address, p.id, 4)?)?;
         assert_eq!(wait_for_tunnel(&near.back, MessageType::Resv, 4)?, [(4, p.address)]);
         assert_eq!(seen(&a.tap, MessageType::Resv)?, []);
+        assert_eq!(p.show("rsvp sessions")?.len(), 1);
+        assert_eq!(p.show("rsvp drops")?.len(), 0);
         assert!(seen(&office.tap, MessageType::Resv)?.iter().all(|it| it.1 != p.address));
         Ok(())
     })
+}
+
+/// On a tree of 8 Mbit/s that goes by way of `p`.
+fn check_show(root: &Router, p: &Router, leaf: &Router) -> Result<()> {
+    let route = [p.address, leaf.address];
+    for (router, what, fields, words) in [
+        (p, "sessions", json!({ "role": "transit", "bandwidth": 8_000_000 }), "8M"),
+        (root, "leaves", json!({ "name": "all", "leaf": leaf.id, "route": route }), "all"),
+        (p, "neighbors", json!({ "address": root.address, "state": "up" }), "refresh-reduction"),
+        (p, "interfaces", json!({ "interface": "leaf", "reserved-bandwidth": 8_000_000 }), "8M"),
+    ] {
+        assert_documented(&router.wait_row(&format!("rsvp {what}"), fields)?);
+        let table = router.command(&["show", "rsvp", what])?;
+        assert!(table.contains(words), "{table}");
+    }
+    Ok(())
 }
 
 #[test]
@@ -166,6 +186,7 @@ fn an_explicit_route_overrides_the_kernels_and_tshark_reads_a_graft_and_a_prune(
         a.fence(&[&b])?;
         assert_eq!([down.count("once")?, direct.count("once")?, b.tap.count("once")?], [1, 0, 1]);
         assert_eq!(json!(down.copies("once")?[0].labels()), json!([label]));
+        check_show(&root, &p, &leaf)?;
         root.reload(&config("a", &leaf, ""))?;
         p.wait_show("tree", "no tree", |rows| rows.is_empty().then_some(()))?;
 
@@ -188,4 +209,17 @@ fn an_explicit_route_overrides_the_kernels_and_tshark_reads_a_graft_and_a_prune(
         }
         Ok(())
     })
+}
+
+#[test]
+fn the_benchmark_grows_its_trees_and_fails_if_they_do_not_come_up() -> Result<()> {
+    let bench = |loss| {
+        let arguments = "bench rsvp --trees 3 --leaves 4 --minutes 2 --json --loss";
+        Command::new(SOFTPE).args(arguments.split(' ')).arg(loss).output()
+    };
+    let rows: Value = serde_json::from_slice(&bench("5")?.stdout)?;
+    assert!(rows[0]["trees"] == 3 && rows[0]["retransmissions"].as_u64() > Some(0), "{rows}");
+    let failed = bench("100")?;
+    assert!(!failed.status.success() && String::from_utf8(failed.stderr)?.contains("0 leaves"));
+    Ok(())
 }
