@@ -19,6 +19,8 @@ use crate::output::{self, Table};
 const STEP: Duration = Duration::from_millis(10);
 const STEPS_A_SECOND: u32 = 100;
 const ROWS: u32 = 12;
+/// The root meters into two tables by turns, a second each, whose pages are resident once used.
+const WARM_UP: Duration = Duration::from_secs(3);
 /// What a PE's resident memory may gain in the second half of the load. In the first its tables
 /// find their size.
 const FLAT_KIB: u64 = 1024;
@@ -98,7 +100,12 @@ fn measure(
     for first in (0..streams).step_by(100) {
         studio.report(first..streams.min(first + 100), true)?;
     }
+    // In this round the watched streams may pass before they have left the pseudowire.
     studio.wait_for_exactly(0..streams)?;
+    let warm = Instant::now() + WARM_UP.min(Duration::from_secs(seconds.into()) / 4);
+    while Instant::now() < warm {
+        studio.wait_for_exactly(0..streams)?;
+    }
 
     let (steps, start) = (seconds * STEPS_A_SECOND, Instant::now());
     let (mut rows, mut moved, mut arrived) = (Vec::new(), 0, 0);
