@@ -76,7 +76,7 @@ impl InMemory {
         self.programmer.measure(self.now)
     }
 
-    pub fn punts(&self) -> Vec<Punt> {
+    pub fn punts(&mut self) -> Vec<Punt> {
         self.punts.ready().collect()
     }
 

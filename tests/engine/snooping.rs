@@ -103,6 +103,16 @@ fn a_slow_control_plane_keeps_room_for_quiet_ports_and_other_services() {
 }
 
 #[test]
+fn a_service_does_not_wait_behind_anothers_backlog() {
+    let mut rig = snooping();
+    flood(&mut rig, "ce1", 3);
+    flood(&mut rig, "ce9", 1);
+    let red = rig.model.vsi_id("red").unwrap();
+    let first = rig.dataplane.punts().into_iter().take(200);
+    assert_eq!(first.filter(|punt| punt.vsi == red).count(), 100);
+}
+
+#[test]
 fn a_punt_that_outlives_its_service_is_not_taken_for_the_next_with_its_ids() {
     let mut rig = snooping();
     rig.receive("ce9", &[report()]);

@@ -299,7 +299,7 @@ impl Router {
     }
 }
 
-fn relay_punts(punts: Punts) -> io::Result<mpsc::Receiver<Vec<Punt>>> {
+fn relay_punts(mut punts: Punts) -> io::Result<mpsc::Receiver<Vec<Punt>>> {
     let (forward, batches) = mpsc::channel(1);
     thread::Builder::new().name("punts".into()).spawn(move || {
         while let Some(first) = punts.wait() {

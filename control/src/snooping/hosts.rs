@@ -20,25 +20,35 @@ impl Service {
         if !self.is_snooped(group) {
             return;
         }
-        // It also reaches the hosts beside a router, which then keep their own reports back.
-        let (lan, ports) = (&self.lans[&from.lan], &self.ports);
-        let beside_routers = lan.routers.keys().copied().chain(lan.neighbors.ports());
-        let key = |port| Key { group, port, tags: from.lan.tags };
-        let is_silenced = |port: &PortNumber| {
-            let hosts = self.memberships.get(&key(*port)).map(|it| &it.hosts);
-            ports.get(*port).is_some_and(|port| !(port.config.bridge || port.is_leaf && from.leaf))
-                && hosts
-                    .is_some_and(|it| it.version(&self.terms(from.lan, *port)) < Version::Filtering)
-        };
-        let mut reached: BTreeSet<_> = beside_routers.filter(is_silenced).collect();
-        reached.extend(from.edge());
-        for port in reached {
+        if let Some(port) = from.edge() {
             let terms = self.terms(from.lan, port);
-            self.edit(key(port), |it, _| {
+            self.edit(Key { group, port, tags: from.lan.tags }, |it, _| {
                 it.hosts.older_report(version, &terms);
-                if port == from.port {
-                    it.hosts.reporter = Some(from.address);
+                it.hosts.reporter = Some(from.address);
+            });
+        }
+        self.overhear_report(from, version, group);
+    }
+
+    /// A report also reaches the hosts beside a router or behind a spoke, which then keep their own
+    /// back. They are asked again where they can be asked alone. Elsewhere it stands for theirs.
+    fn overhear_report(&mut self, from: &Origin, version: Version, group: IpAddr) {
+        let recipients = &self.published.reports[usize::from(from.lan.is_ipv6)];
+        let is_silenced = |key: &Key| {
+            let port = self.ports.get(key.port).filter(|_| key.port != from.port);
+            port.is_some_and(|port| !(port.config.bridge || port.is_leaf && from.leaf))
+                && self.memberships.contains_key(key)
+        };
+        let keys = recipients.iter().map(|port| Key { group, port: *port, tags: from.lan.tags });
+        for key in Vec::from_iter(keys.filter(is_silenced)) {
+            let terms = self.terms(from.lan, key.port);
+            let is_asked_alone = self.asker(from.lan, key.port) == Asker::Us;
+            self.edit(key, |it, _| match it.hosts.version(&terms) {
+                Version::AnySource | Version::Filtering if is_asked_alone => {
+                    it.hosts.ask_again(&terms)
                 }
+                Version::Filtering => {}
+                _ => it.hosts.older_report(version, &terms),
             });
         }
     }
@@ -68,11 +78,14 @@ impl Service {
         let is_reached = |key: &Key| {
             let port = self.ports.get(key.port);
             key.tags == from.lan.tags
-                && port.is_some_and(|it| key.port == from.port || !(it.is_leaf && from.leaf))
+                && port.is_some_and(|it| {
+                    !(it.may_have_leaves() && from.leaf) || it.is_leaf && key.port == from.port
+                })
                 && self.asker(from.lan, key.port) == Asker::Another
         };
         let keys = self.memberships_of(group).map(|(key, _)| *key).filter(is_reached);
-        let patience = Duration::from_millis(query.max_response_ms.into());
+        let least = self.config.last_member_interval_ms.into();
+        let patience = Duration::from_millis(query.max_response_ms.max(least).into());
         for key in keys.collect::<Vec<_>>() {
             let deadline = self.now + patience * self.terms(from.lan, key.port).robustness.into();
             self.edit(key, |it, _| it.hosts.hear_query(&query.sources, deadline));

@@ -9,6 +9,9 @@ use softpe_wire::pim::{GroupSet, Source};
 
 use super::membership::Room;
 
+/// The routers towards which one port may join (*,G). Each has its own copy of the prunes.
+const MAX_UPSTREAMS: usize = 16;
+
 /// (*,G,N) without a source, and (S,G,N) with one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Join {
@@ -72,7 +75,10 @@ impl Joins {
                 continue;
             };
             let old = self.joined.get(&join).map(|state| state.expiry);
-            if old.is_some() || room.take() {
+            let shared_trees = self.joined.keys().take_while(|it| it.source.is_none());
+            if old.is_none() && entry.wildcard && shared_trees.count() >= MAX_UPSTREAMS {
+                room.refuse();
+            } else if old.is_some() || room.take() {
                 let expiry = old.map_or(expiry, |old| old.max(expiry));
                 self.joined.insert(join, State { expiry, prune_pending: None });
             }

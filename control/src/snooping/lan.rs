@@ -36,6 +36,8 @@ pub struct Lan {
     pub neighbors: Neighbors,
     pub memberships: usize,
     heard: Instant,
+    /// The port on which it was first heard, unless it was configured.
+    opener: Option<PortNumber>,
 }
 
 impl Tags {
@@ -77,17 +79,20 @@ impl Lan {
 
 impl Service {
     /// Notes that a LAN is in use, and says whether there is room for it.
-    pub fn use_lan(&mut self, key: LanKey) -> bool {
+    pub fn use_lan(&mut self, key: LanKey, opener: Option<PortNumber>) -> bool {
         if let Some(lan) = self.lans.get_mut(&key) {
             lan.heard = self.now;
             return true;
         }
-        if self.lans.len() >= MAX_LANS {
+        let configured = self.lans.len().saturating_sub(self.lan_shares.total());
+        let limit = MAX_LANS.saturating_sub(configured);
+        if opener.is_some_and(|port| !self.lan_shares.take(port, limit)) {
             self.counters.drop(Reason::VlanLimit, 1);
             return false;
         }
         let (queriers, routers, neighbors, memberships) = Default::default();
-        self.lans.insert(key, Lan { queriers, routers, neighbors, memberships, heard: self.now });
+        let lan = Lan { queriers, routers, neighbors, memberships, heard: self.now, opener };
+        self.lans.insert(key, lan);
         self.timers.set(Due::Idle(key), self.now + IDLE_TIME);
         self.start_querier(key);
         true
@@ -104,6 +109,7 @@ impl Service {
             || self.config.vlans.iter().any(|vlan| Tags::of(*vlan) == key.tags);
         let is_empty = lan.memberships == 0 && lan.routers.is_empty() && lan.neighbors.is_empty();
         if is_empty && !is_configured && lan.heard + IDLE_TIME <= self.now {
+            lan.opener.into_iter().for_each(|port| self.lan_shares.give(port));
             self.lans.remove(&key);
             self.timers.cancel(&Due::Query(key));
         } else {

@@ -166,6 +166,13 @@ impl Listener {
         self.each_of(named, |timer| timer.lower(deadline));
     }
 
+    /// If the group is in doubt, the queries so far do not count.
+    pub fn ask_again(&mut self, terms: &Terms) {
+        if let Some(Timer { queries: Some(left), .. }) = &mut self.any_source {
+            *left = terms.robustness;
+        }
+    }
+
     /// Lets everything run out that is not reported again by `deadline`.
     pub fn lower_all(&mut self, deadline: Instant) {
         self.timers().for_each(|timer| timer.lower(deadline));

@@ -56,9 +56,13 @@ impl Room {
         if has_room {
             self.left -= 1
         } else {
-            self.refused += 1
+            self.refuse()
         }
         has_room
+    }
+
+    pub fn refuse(&mut self) {
+        self.refused += 1;
     }
 
     pub fn give(&mut self, count: usize) {
@@ -153,7 +157,7 @@ impl Service {
             recount(&mut self.usage.groups);
         }
         self.lans.entry(key.lan()).and_modify(|lan| recount(&mut lan.memberships));
-        if membership.wants() != wanted {
+        if membership.wants() != wanted || self.published.refused.contains(&key.group) {
             self.stale_groups.insert(key.group);
         }
         match deadline {

@@ -14,6 +14,7 @@ mod publish;
 mod querier;
 mod report;
 mod service;
+mod share;
 mod survey;
 pub mod view;
 

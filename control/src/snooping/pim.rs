@@ -116,8 +116,8 @@ impl Service {
     pub fn forget_neighbor(&mut self, key: LanKey, address: IpAddr) {
         self.timers.cancel(&Due::Neighbor(key, address));
         let Some(lan) = self.lans.get_mut(&key) else { return };
-        if lan.neighbors.all.remove(&address).is_some() {
-            self.neighbors -= 1;
+        if let Some(neighbor) = lan.neighbors.all.remove(&address) {
+            self.neighbor_shares.give(neighbor.port);
             self.has_stale_routers = true;
             if lan.neighbors.is_empty() {
                 lan.neighbors = Neighbors::default();
@@ -136,8 +136,11 @@ impl Service {
         }
         let Some(lan) = self.lans.get_mut(&from.lan) else { return };
         let old = lan.neighbors.all.get(&from.address).copied();
-        if old.is_none() && self.neighbors >= MAX_NEIGHBORS {
-            return self.counters.drop(Reason::NeighborLimit, 1);
+        if old.is_none_or(|old| old.port != from.port) {
+            if !self.neighbor_shares.take(from.port, MAX_NEIGHBORS) {
+                return self.counters.drop(Reason::NeighborLimit, 1);
+            }
+            old.into_iter().for_each(|old| self.neighbor_shares.give(old.port));
         }
         let new = Neighbor {
             port: from.port,
@@ -146,7 +149,6 @@ impl Service {
             may_be_dense: hello.state_refresh && old.is_none_or(|old| old.may_be_dense),
         };
         lan.neighbors.all.insert(from.address, new);
-        self.neighbors += usize::from(old.is_none());
         self.has_stale_routers |= old != Some(new);
         self.timers.set(Due::Neighbor(from.lan, from.address), self.now + hold(hold_time));
     }

@@ -38,6 +38,17 @@ impl PortNumber {
     pub const MESH: Self = Self(0);
 }
 
+impl Port {
+    /// Whether an E-Tree leaf's query may fail to reach some of its hosts.
+    pub fn may_have_leaves(&self) -> bool {
+        self.is_leaf || self.is_spoke()
+    }
+
+    pub fn is_spoke(&self) -> bool {
+        matches!(self.name, MemberName::Pseudowire(_))
+    }
+}
+
 impl Ports {
     /// `None` for the mesh.
     pub fn get(&self, number: PortNumber) -> Option<&Port> {

@@ -4,18 +4,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use softpe_channel::{Injection, Recipients, RouterPorts, Stream};
 
 use super::lan::LanKey;
 use super::membership::Want;
 use super::ports::PortNumber;
-use super::service::Service;
+use super::service::{Due, Service};
 use super::view::Reason;
-use crate::model::MemberName;
 use crate::node::Context;
 
 type PortSet = BTreeSet<PortNumber>;
+
+/// What a service's budget is charged for an entry, and for each port in it.
+const ENTRY_COST: Duration = Duration::from_micros(20);
+const PORT_COST: Duration = Duration::from_micros(2);
 
 /// What the model has been told.
 #[derive(Default)]
@@ -25,6 +29,8 @@ pub struct Published {
     pub routers: Routers,
     /// By group and source.
     entries: BTreeSet<(IpAddr, Option<IpAddr>)>,
+    /// The groups that did not fit the table. Each is tried again with its next report.
+    pub refused: BTreeSet<IpAddr>,
 }
 
 /// What goes into the list of any group.
@@ -45,11 +51,15 @@ struct Entry {
 
 impl Service {
     pub fn publish(&mut self, cx: &mut Context) {
-        if mem::take(&mut self.has_stale_routers) {
-            self.publish_routers(cx);
-        }
-        for group in mem::take(&mut self.stale_groups) {
-            self.publish_group(cx, group);
+        if let Some(end) = self.budget.pause(cx.now) {
+            self.timers.set(Due::Publish, end);
+        } else {
+            if mem::take(&mut self.has_stale_routers) {
+                self.publish_routers(cx);
+            }
+            for group in mem::take(&mut self.stale_groups) {
+                self.publish_group(cx, group);
+            }
         }
         for (to, frame) in mem::take(&mut self.outbox) {
             let to = match to.map(|port| self.ports.get(port)) {
@@ -74,6 +84,8 @@ impl Service {
 
     fn publish_routers(&mut self, cx: &mut Context) {
         let (reports, routers) = self.routers();
+        let visited = self.lans.len() + self.neighbor_shares.total();
+        self.budget.spend(cx.now, PORT_COST * visited as u32);
         let ports = |family: usize| RouterPorts {
             reports: self.ports.names(&reports[family]),
             unregistered: self.ports.names(&routers.take_all[family]),
@@ -90,9 +102,8 @@ impl Service {
     fn routers(&self) -> ([PortSet; 2], Routers) {
         let (mut reports, mut take_all) = (PortSet::new(), PortSet::new());
         for (number, port) in self.ports.iter().filter(|(_, port)| port.is_up) {
-            let is_spoke = matches!(port.name, MemberName::Pseudowire(_));
-            reports
-                .extend((port.config.router || port.config.bridge || is_spoke).then_some(number));
+            let gets_reports = port.config.router || port.config.bridge || port.is_spoke();
+            reports.extend(gets_reports.then_some(number));
             take_all.extend((port.config.router || self.is_learning).then_some(number));
         }
         let mut reports = [reports.clone(), reports];
@@ -124,10 +135,14 @@ impl Service {
         let entries = self.entries(group);
         let old = self.published.entries.range((group, None)..).take_while(|it| it.0 == group);
         let sources: BTreeSet<_> = old.map(|it| it.1).chain(entries.keys().copied()).collect();
+        self.published.refused.remove(&group);
         for source in sources {
             let (stream, entry) = (Stream { source, group: Some(group) }, entries.get(&source));
             let names = entry.map(|entry| self.ports.names(&entry.ports));
+            let ports = names.as_ref().map_or(0, Vec::len) as u32;
+            self.budget.spend(cx.now, ENTRY_COST + PORT_COST * ports);
             if cx.model.set_group(&self.name, stream, names).is_err() {
+                self.published.refused.insert(group);
                 self.counters.drop(Reason::TableFull, 1);
             }
             cx.interest.set(&self.name, source, group, entry.is_some_and(|entry| entry.is_wanted));
@@ -166,10 +181,18 @@ impl Service {
             entry.ports.extend(ports.iter().flatten());
             entry.is_wanted = true;
         }
+        // By port first, since one may want the group in thousands of VLANs.
+        let mut unwanted = BTreeMap::<_, BTreeSet<_>>::new();
         for (want, ports) in wants.iter().filter(|(want, _)| want.source.is_none()) {
+            for port in ports.iter().flatten() {
+                let except = unwanted.entry(*port).or_insert_with(|| want.except.clone());
+                except.retain(|source| want.except.contains(source));
+            }
+        }
+        for (port, except) in unwanted {
             for (source, entry) in &mut entries {
-                if source.is_some_and(|source| !want.except.contains(&source)) {
-                    entry.ports.extend(ports.iter().flatten());
+                if source.is_some_and(|source| !except.contains(&source)) {
+                    entry.ports.insert(port);
                 }
             }
         }

@@ -9,9 +9,10 @@ use softpe_wire::snooped::Sender;
 
 use super::lan::{Lan, LanKey};
 use super::listener::Terms;
-use super::ports::PortNumber;
+use super::ports::{Port, PortNumber};
 use super::service::{Due, Origin, Service};
 use super::view::Reason;
+use crate::node::injections::MAX_WAITING;
 
 /// Hosts discard MLD queries from `::` (RFC 3810 section 5.1.14), so this stands in for it: the
 /// link-local address that loses every election.
@@ -94,21 +95,23 @@ impl Service {
             return;
         }
         let candidate = self.candidate(from.address, from.mac, query);
+        let lifetime = candidate.lifetime();
         if query.group.is_none() {
             self.lans.entry(from.lan).and_modify(|it| _ = it.elect(candidate, from.leaf, self.now));
         }
         if is_router {
-            self.hear_router(from);
+            self.hear_router(from, lifetime);
         }
         if let (Some(group), false) = (query.group, query.suppress) {
             self.hear_specific_query(from, query, group);
         }
     }
 
-    pub fn hear_router(&mut self, from: &Origin) {
+    /// It goes by the router's own pace, which need not be the querier's.
+    pub fn hear_router(&mut self, from: &Origin, lifetime: Duration) {
         let Some(port) = from.edge() else { return };
-        let until = self.now + self.terms(from.lan, PortNumber::MESH).lifetime;
-        self.timers.set(Due::Router(from.lan, port), until);
+        let (due, until) = (Due::Router(from.lan, port), self.now + lifetime);
+        self.timers.set(due, self.timers.get(&due).map_or(until, |old| old.max(until)));
         let old = self.lans.get_mut(&from.lan).and_then(|it| it.routers.insert(port, from.address));
         self.has_stale_routers |= old != Some(from.address);
     }
@@ -163,6 +166,9 @@ impl Service {
 
     /// To one port, or to the whole LAN.
     pub fn send(&mut self, lan: LanKey, to: Option<PortNumber>, query: Query) {
+        if self.outbox.len() >= MAX_WAITING {
+            return self.counters.drop(Reason::QueryQueueFull, 1);
+        }
         let own = self.querier_of(lan, PortNumber::MESH).filter(|querier| querier.is_own);
         let proxy = (self.mac(PROXY_MAC), no_address(lan));
         let (mac, address) = own.map_or(proxy, |own| (own.mac, own.address));
@@ -195,7 +201,9 @@ impl Service {
     }
 
     fn querier_of(&self, lan: LanKey, port: PortNumber) -> Option<&Querier> {
-        self.lans.get(&lan)?.querier(self.ports.get(port).is_some_and(|it| it.is_leaf), self.now)
+        self.lans
+            .get(&lan)?
+            .querier(self.ports.get(port).is_some_and(Port::may_have_leaves), self.now)
     }
 
     fn candidate(&self, address: IpAddr, mac: Mac, query: &Query) -> Querier {

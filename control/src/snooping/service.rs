@@ -12,6 +12,7 @@ use super::lan::{Lan, LanKey, Tags};
 use super::membership::{Key, Membership, Usage};
 use super::ports::{PortNumber, Ports};
 use super::publish::Published;
+use super::share::{Budget, Shares};
 use super::survey::Scope;
 use super::view::{Messages, Reason};
 use crate::config::Snooping;
@@ -21,6 +22,8 @@ use crate::node::{Context, Timers};
 
 /// Multicast Router Advertisement, in IGMP and in ICMPv6 (RFC 4286).
 const ADVERTISEMENT: [u8; 2] = [0x30, 151];
+/// Three times the longest interval between them.
+const ADVERTISEMENT_LIFETIME: Duration = Duration::from_secs(3 * 180);
 
 pub struct Service {
     pub name: Name,
@@ -31,7 +34,10 @@ pub struct Service {
     pub lans: BTreeMap<LanKey, Lan>,
     pub memberships: BTreeMap<Key, Membership>,
     pub usage: Usage,
-    pub neighbors: usize,
+    pub lan_shares: Shares,
+    pub neighbor_shares: Shares,
+    /// The spokes that are still to be asked alone.
+    pub awaiting_turn: BTreeSet<PortNumber>,
     /// It has just begun to snoop, and floods as before until it has heard who watches.
     pub is_learning: bool,
     pub timers: Timers<Due>,
@@ -39,6 +45,8 @@ pub struct Service {
     pub published: Published,
     pub stale_groups: BTreeSet<IpAddr>,
     pub has_stale_routers: bool,
+    /// For publishing. One message can make every group stale.
+    pub budget: Budget,
     /// Queries for one port, or for the whole LAN.
     pub outbox: Vec<(Option<PortNumber>, Vec<u8>)>,
 }
@@ -47,11 +55,13 @@ pub struct Service {
 pub enum Due {
     Query(LanKey),
     Survey(Scope, usize),
+    Turn,
     Membership(Key),
     Router(LanKey, PortNumber),
     Neighbor(LanKey, IpAddr),
     Idle(LanKey),
     Learned,
+    Publish,
 }
 
 /// Where a message came from.
@@ -96,20 +106,23 @@ impl Service {
             lans: BTreeMap::new(),
             memberships: BTreeMap::new(),
             usage: Usage::default(),
-            neighbors: 0,
+            lan_shares: Shares::default(),
+            neighbor_shares: Shares::default(),
+            awaiting_turn: BTreeSet::new(),
             is_learning: cx.model.members(name).iter().any(|member| member.up && !member.mesh),
             timers: Timers::default(),
             counters: Counters::default(),
             published: Published::default(),
             stale_groups: BTreeSet::new(),
             has_stale_routers: true,
+            budget: Budget::new(cx.now),
             outbox: Vec::new(),
         };
         if service.is_learning {
             let end = cx.now + Duration::from_secs(config.learning_time.into());
             service.timers.set(Due::Learned, end);
         }
-        service.configured_lans().into_iter().for_each(|lan| _ = service.use_lan(lan));
+        service.configured_lans().into_iter().for_each(|lan| _ = service.use_lan(lan, None));
         service
     }
 
@@ -124,7 +137,7 @@ impl Service {
                 .for_each(|it| self.start_querier(it));
         }
         for lan in self.configured_lans() {
-            if !self.lans.contains_key(&lan) && self.use_lan(lan) {
+            if !self.lans.contains_key(&lan) && self.use_lan(lan, None) {
                 self.start_survey(Scope::Lan(lan));
             }
         }
@@ -145,7 +158,7 @@ impl Service {
         };
         let lan = LanKey::of(tags, sender.address);
         let is_new = !self.lans.contains_key(&lan);
-        if !self.use_lan(lan) {
+        if !self.use_lan(lan, Some(port)) {
             return;
         }
         if is_new {
@@ -180,7 +193,7 @@ impl Service {
                 records.into_iter().for_each(|record| self.hear_record(from, record));
             }
             Message::Other(kind) if kind == ADVERTISEMENT[usize::from(from.lan.is_ipv6)] => {
-                self.hear_router(from);
+                self.hear_router(from, ADVERTISEMENT_LIFETIME);
             }
             Message::Other(_) => {}
         }
@@ -192,11 +205,13 @@ impl Service {
             match due {
                 Due::Query(lan) => self.run_querier(lan),
                 Due::Survey(scope, round) => self.run_survey(scope, round),
+                Due::Turn => self.run_turn(),
                 Due::Membership(key) => self.run_membership(key),
                 Due::Router(lan, port) => self.forget_router(lan, port),
                 Due::Neighbor(lan, address) => self.forget_neighbor(lan, address),
                 Due::Idle(lan) => self.check_idle(lan),
                 Due::Learned => (self.is_learning, self.has_stale_routers) = (false, true),
+                Due::Publish => {}
             }
         }
     }

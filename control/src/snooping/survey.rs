@@ -14,6 +14,8 @@ use super::service::{Due, Service};
 /// For each query, the seconds that hosts get to answer, and those since the query before. The
 /// last is for a customer's spanning tree, which may take 30 s to forward.
 const ROUNDS: [(u32, u64); 3] = [(1, 0), (1, 1), (10, 31)];
+/// Between queries whose answers must not meet.
+const TURN: Duration = Duration::from_millis(1100);
 
 /// Whom a survey asks.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,17 +31,21 @@ impl Service {
     }
 
     pub fn run_survey(&mut self, scope: Scope, round: usize) {
-        let asked: Vec<_> = match scope {
-            Scope::Port(port) => self.lans.keys().map(|lan| (*lan, port)).collect(),
-            Scope::Lan(lan) => self.ports.iter().map(|(port, _)| (lan, port)).collect(),
-        };
-        for (lan, port) in asked {
-            if self.may_survey(lan, port) {
-                self.send(lan, Some(port), self.general_query(lan, port, ROUNDS[round].0 * 1000));
-            }
+        self.survey(scope, ROUNDS[round].0);
+        if round == 1 {
+            self.queue_spokes(scope);
         }
         if let Some((_, pause)) = ROUNDS.get(round + 1) {
             self.timers.set(Due::Survey(scope, round + 1), self.now + Duration::from_secs(*pause));
+        }
+    }
+
+    /// Asks one spoke alone. Its hosts may hear the answers of any others that are asked, and then
+    /// keep their own back.
+    pub fn run_turn(&mut self) {
+        if let Some(spoke) = self.awaiting_turn.pop_first() {
+            self.survey(Scope::Port(spoke), 1);
+            self.timers.set(Due::Turn, self.now + TURN);
         }
     }
 
@@ -62,6 +68,29 @@ impl Service {
         let ports: BTreeSet<_> = keys.iter().map(|key| key.port).collect();
         ports.into_iter().for_each(|port| self.start_survey(Scope::Port(port)));
         keys.len()
+    }
+
+    fn survey(&mut self, scope: Scope, seconds_to_answer: u32) {
+        let asked: Vec<_> = match scope {
+            Scope::Port(port) => self.lans.keys().map(|lan| (*lan, port)).collect(),
+            Scope::Lan(lan) => self.ports.iter().map(|(port, _)| (lan, port)).collect(),
+        };
+        for (lan, port) in asked {
+            if self.may_survey(lan, port) {
+                self.send(lan, Some(port), self.general_query(lan, port, seconds_to_answer * 1000));
+            }
+        }
+    }
+
+    fn queue_spokes(&mut self, scope: Scope) {
+        let spokes = self.ports.iter().filter(|(number, port)| {
+            let is_asked = !matches!(scope, Scope::Port(asked) if asked != *number);
+            is_asked && port.is_spoke() && !port.config.bridge
+        });
+        self.awaiting_turn.extend(spokes.map(|(number, _)| number));
+        if !self.awaiting_turn.is_empty() && self.timers.get(&Due::Turn).is_none() {
+            self.timers.set(Due::Turn, self.now + TURN);
+        }
     }
 
     fn may_survey(&self, key: LanKey, port: PortNumber) -> bool {

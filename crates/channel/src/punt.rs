@@ -1,5 +1,6 @@
 //! Customers' frames between the planes: copies of control messages go up, and queries come down.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -40,14 +41,21 @@ struct Backlog {
 pub struct Punter(Sender<Punt>, Arc<Backlog>);
 
 /// The control plane's end. It is apart from the events, which no customer can then hold up.
-pub struct Punts(Receiver<Punt>, Arc<Backlog>);
+/// Services take turns, so one whose messages are many or costly delays only itself.
+pub struct Punts {
+    receiver: Receiver<Punt>,
+    backlog: Arc<Backlog>,
+    /// By the service's index. None is empty.
+    queues: BTreeMap<usize, VecDeque<Punt>>,
+    turn: usize,
+}
 
 pub fn punt_queue() -> (Punter, Punts) {
     let services = (0..VsiId::LIMIT).map(|_| AtomicU32::new(0)).collect();
     let backlog = Arc::new(Backlog { services, total: 0.into() });
     // The backlog is the bound.
     let (sender, receiver) = unbounded();
-    (Punter(sender, backlog.clone()), Punts(receiver, backlog))
+    (Punter(sender, backlog.clone()), Punts { receiver, backlog, queues: BTreeMap::new(), turn: 0 })
 }
 
 impl Punter {
@@ -69,19 +77,34 @@ impl Punter {
 
 impl Punts {
     /// Waits for a punt, or gives `None` once the dataplane has ended.
-    pub fn wait(&self) -> Option<Punt> {
-        self.0.recv().ok().inspect(|punt| self.release(punt))
+    pub fn wait(&mut self) -> Option<Punt> {
+        self.take().or_else(|| self.receiver.recv().ok().inspect(|punt| self.release(punt)))
     }
 
     /// Those that are there now.
-    pub fn ready(&self) -> impl Iterator<Item = Punt> {
-        self.0.try_iter().inspect(|punt| self.release(punt))
+    pub fn ready(&mut self) -> impl Iterator<Item = Punt> {
+        std::iter::from_fn(|| self.take())
+    }
+
+    fn take(&mut self) -> Option<Punt> {
+        for punt in self.receiver.try_iter() {
+            self.queues.entry(punt.vsi.index()).or_default().push_back(punt);
+        }
+        let service = *self.queues.range(self.turn..).chain(&self.queues).next()?.0;
+        let queue = self.queues.get_mut(&service)?;
+        let punt = queue.pop_front()?;
+        if queue.is_empty() {
+            self.queues.remove(&service);
+        }
+        self.turn = service + 1;
+        self.release(&punt);
+        Some(punt)
     }
 
     fn release(&self, punt: &Punt) {
         let cost = Punt::cost(punt.frame.len());
-        self.1.services[punt.vsi.index()].fetch_sub(cost, Relaxed);
-        self.1.total.fetch_sub(cost, Relaxed);
+        self.backlog.services[punt.vsi.index()].fetch_sub(cost, Relaxed);
+        self.backlog.total.fetch_sub(cost, Relaxed);
     }
 }
 

@@ -2,7 +2,9 @@
 
 mod bad_input;
 mod captures;
+mod fairness;
 mod hosts;
 mod pim;
 mod queriers;
 mod rig;
+mod suppression;

@@ -10,7 +10,7 @@ use super::rig::*;
 
 /// The S, W and R bits.
 pub const SOURCE: u8 = 4;
-const ANY: u8 = 7;
+pub const ANY: u8 = 7;
 const RPT: u8 = 5;
 const DENSE: u8 = 0;
 
@@ -180,4 +180,16 @@ fn hosts_beside_a_snooped_router_are_left_to_the_querier() {
     rig.query("a", querier, &Query { group: Some(group), max_response_ms: 1000, ..older });
     rig.run(2.2);
     assert_eq!(rig.watching(group), NOBODY);
+}
+
+#[test]
+fn a_hasty_specific_query_leaves_hosts_their_time_to_answer() {
+    let mut lan = Routed::new(IPV4, "snooping.pim = 'sparse'", &[]);
+    let (rig, group, querier) = (&mut lan.0, IPV4.group(1), IPV4.station(1));
+    rig.query("a", querier, &general());
+    rig.say("b", IPV4, &report(group));
+    rig.query("c", IPV4.station(7), &Query { group: Some(group), max_response_ms: 0, ..general() });
+    rig.run_unbroken(1, group, &["b"]);
+    rig.run(1.2);
+    assert_eq!(rig.watching(group), ["c"]);
 }

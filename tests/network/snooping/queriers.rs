@@ -110,6 +110,36 @@ fn a_leafs_queries_do_not_age_other_leaves() {
     assert_eq!(rig.watching(group), ["a", "d"]);
 }
 
+#[test]
+fn a_leafs_queries_do_not_cut_off_the_leaves_behind_a_spoke() {
+    let keys = "snooping = true\ne-tree = { root-vlan = 100, leaf-vlan = 101 }";
+    let spoke = "pe2, spoke = true, snooping.bridge = true";
+    let pe1 = service(&["head", "a, role = 'leaf'"], spoke, keys);
+    let mut rig = Rig::of(&pe1, &service(&["c", "d, role = 'leaf'"], "pe1", keys));
+    let group = IPV4.group(1);
+    rig.query("c", IPV4.station(1), &general());
+    rig.join("d", group);
+    let specific = Query { group: Some(group), max_response_ms: 1000, ..general() };
+    rig.query("a", IPV4.station(2), &specific);
+    rig.run_unbroken(3, group, &["d"]);
+}
+
+/// Neither hears the other, so both go on querying.
+#[test]
+fn a_brisk_querier_on_one_leaf_does_not_hide_a_slow_one_on_another() {
+    let keys = "snooping = true\ne-tree = { root-vlan = 100, leaf-vlan = 101 }";
+    let pe1 = service(&["a, role = 'leaf'", "b, role = 'leaf'"], "pe2", keys);
+    let mut rig = Rig::of(&pe1, &service(&["head"], "pe1", keys));
+    rig.query(
+        "a",
+        IPV4.station(1),
+        &Query { interval: Some(2), max_response_ms: 1000, ..general() },
+    );
+    rig.query("b", IPV4.station(2), &general());
+    rig.run(125.0);
+    assert_eq!(rig.watching(IPV4.group(1)), ["b"]);
+}
+
 /// Who has sent General Queries to `a` in IPv4 during some time, and how many.
 fn queriers(rig: &mut Rig, seconds: f64) -> Vec<IpAddr> {
     rig.queries.clear();
