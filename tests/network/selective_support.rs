@@ -1,11 +1,10 @@
 //! What the tests of selective trees share.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
-use etherparse::PacketBuilder;
 use softpe_control::bgp::streams::Stream;
-use softpe_sim::{Network, Trace, mac};
+pub use softpe_sim::datagram;
+use softpe_sim::{Network, Trace};
 
 use crate::bgp_support::{AS, CLIENT, INTERNAL, bgp, service};
 use crate::signal::Signal;
@@ -62,32 +61,6 @@ pub fn viewers(hd: &str, send: &str) -> Network {
     star(&[1, 2, 3, 4].map(config))
 }
 
-fn ethernet(port: &str, group: IpAddr) -> Vec<u8> {
-    match group {
-        IpAddr::V4(group) => {
-            let [_, b, c, d] = group.octets();
-            [&[1, 0, 0x5e, b & 0x7f, c, d][..], &mac(port).0, &[8, 0]].concat()
-        }
-        IpAddr::V6(group) => {
-            [&[0x33, 0x33][..], &group.octets()[12..], &mac(port).0, &[0x86, 0xdd]].concat()
-        }
-    }
-}
-
-/// A frame of 1,000 bytes.
-pub fn datagram(port: &str, source: IpAddr, group: IpAddr) -> Vec<u8> {
-    let ip = match (source, group) {
-        (IpAddr::V4(source), IpAddr::V4(group)) => {
-            PacketBuilder::ipv4(source.octets(), group.octets(), 8)
-        }
-        _ => PacketBuilder::ipv6(array(source), array(group), 8),
-    };
-    let (udp, mut frame) = (ip.udp(5000, 5000), ethernet(port, group));
-    let payload = vec![0; 1000 - frame.len() - udp.size(0)];
-    udp.write(&mut frame, &payload).unwrap();
-    frame
-}
-
 pub fn play(net: &mut Network, port: &str, (source, group): Channel) -> Trace {
     net.inject(port, &datagram(port, source.parse().unwrap(), group.parse().unwrap()))
 }
@@ -118,48 +91,10 @@ pub fn check_throughout(net: &mut Network, seconds: u64, plays: &[(&str, Channel
     }
 }
 
-fn octets(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().into(),
-        IpAddr::V6(address) => address.octets().into(),
-    }
-}
-
-fn array(address: IpAddr) -> [u8; 16] {
-    octets(address).try_into().unwrap()
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 2] {
-    let sum = etherparse::checksum::Sum16BitWords::new().add_slice(bytes);
-    sum.ones_complement().to_ne_bytes()
-}
-
-/// An IGMPv3 or MLDv2 report from the host on a port. The source may be `*`.
+/// A report from the host on a port. The source may be `*`.
 pub fn report(net: &mut Network, port: &str, (source, group): (&str, &str), is_wanted: bool) {
-    let (source, group): (Option<IpAddr>, IpAddr) = (source.parse().ok(), group.parse().unwrap());
-    // RFC 3376 section 4.2.12: to include, to exclude, allow, block.
-    let kind = if source.is_none() { 3 + u8::from(is_wanted) } else { 6 - u8::from(is_wanted) };
-    let mut message = vec![if group.is_ipv4() { 0x22 } else { 143 }, 0, 0, 0, 0, 0, 0, 1];
-    message.extend([kind, 0, 0, source.is_some().into()]);
-    message.extend([group].into_iter().chain(source).flat_map(octets));
-    let to: IpAddr = if group.is_ipv4() { "224.0.0.22" } else { "ff02::16" }.parse().unwrap();
-    let (host, len) = (mac(port).0[5] % 100 + 100, message.len() as u8);
-    let header = if group.is_ipv4() {
-        let fixed = [0x46, 0, 0, 24 + len, 0, 0, 0, 0, 1, 2, 0, 0, 203, 0, 113, host];
-        let mut header = [&fixed[..], &octets(to), &[0x94, 4, 0, 0]].concat();
-        let sums = (checksum(&header), checksum(&message));
-        header[10..12].copy_from_slice(&sums.0);
-        message[2..4].copy_from_slice(&sums.1);
-        header
-    } else {
-        let ends = [&[0xfe, 0x80][..], &[0; 13], &[host], &octets(to)].concat();
-        let sum = checksum(&[&ends[..], &[0, len, 0, 58], &message].concat());
-        message[2..4].copy_from_slice(&sum);
-        [&[0x60, 0, 0, 0, 0, 8 + len, 0, 1][..], &ends, &[58, 0, 5, 2, 0, 0, 1, 0]].concat()
-    };
-    let mut frame = [ethernet(port, to), header, message].concat();
-    frame.resize(frame.len().max(60), 0);
-    net.inject(port, &frame);
+    let (source, group) = (source.parse().ok(), group.parse().unwrap());
+    net.inject(port, &softpe_sim::report(port, source, group, is_wanted));
 }
 
 pub fn watch(net: &mut Network, port: &str, channel: (&str, &str)) {

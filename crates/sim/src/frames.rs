@@ -113,6 +113,22 @@ impl Network {
         self.follow(at, sent.unwrap_or_default())
     }
 
+    /// Gives one engine a batch, and returns what it sends, with each interface. Nothing goes further,
+    /// to a link or to the control plane.
+    #[track_caller]
+    pub fn process_batch(
+        &mut self,
+        router: &str,
+        interface: &str,
+        frames: &[&[u8]],
+    ) -> Vec<(String, Vec<u8>)> {
+        let (elapsed, softpe) = (self.elapsed(), self.softpe(router));
+        let port = softpe.port(interface).expect("a port");
+        let engine = softpe.engine(elapsed);
+        let (sent, ..) = (engine.process(port, frames), engine.events(), engine.punts());
+        softpe.with_interfaces(sent)
+    }
+
     /// What customers' ports have got since the last call of the frames that routers make
     /// themselves, such as queries.
     pub fn take_originated(&mut self) -> Vec<Delivery> {
@@ -155,7 +171,7 @@ impl Network {
         let (elapsed, has_carrier) = (self.elapsed(), self.has_carrier(at, ifindex));
         let name = self.routers[at].interface(ifindex).filter(|_| has_carrier)?.name.clone();
         let softpe = self.routers[at].softpe.as_mut()?;
-        let port = softpe.node.model().port_id(&name)?;
+        let port = softpe.port(&name)?;
         let engine = softpe.engine(elapsed);
         let (sent, events, punts) =
             (engine.process(port, &[frame]), engine.events(), engine.punts());

@@ -34,6 +34,7 @@
 mod bgp_peer;
 mod forest;
 mod frames;
+mod hosts;
 mod ldp_peer;
 mod network;
 mod raw;
@@ -45,6 +46,7 @@ mod transport;
 pub use bgp_peer::BgpPeer;
 pub use forest::{Forest, Growth};
 pub use frames::{Crossing, Delivery, Trace, frame, mac};
+pub use hosts::{address, datagram, on_link, report};
 pub use ldp_peer::LdpPeer;
 pub use network::{Conditions, Network};
 pub use raw::Sent;

@@ -13,7 +13,7 @@ use crate::frames::{Copies, Delivery};
 use crate::raw::Sent;
 use crate::router::Router;
 use crate::topology::Link;
-use crate::transport::{Pipe, Side};
+use crate::transport::{Pipe, Side, Written};
 
 /// How long a condition may take to hold.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -38,6 +38,7 @@ pub struct Network {
     pub(crate) pipes: BTreeMap<u64, Pipe>,
     pub(crate) random: fastrand::Rng,
     pub(crate) serial: u64,
+    pub(crate) written: Option<Vec<Written>>,
     pub(crate) watched: Option<Vec<Sent>>,
     /// When the last packet on its way to each router and interface arrives.
     pub(crate) last_arrivals: BTreeMap<(usize, u32), Duration>,
@@ -83,6 +84,7 @@ impl Network {
             pipes: BTreeMap::new(),
             random: fastrand::Rng::with_seed(seed),
             serial: 0,
+            written: None,
             watched: None,
             last_arrivals: BTreeMap::new(),
             originated: VecDeque::new(),

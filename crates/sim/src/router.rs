@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use softpe_channel::{Counters, Event, PortId, PortInfo, PortMode, PortState};
 use softpe_control::config::{self, Config};
+use softpe_control::model::binding::Name;
 use softpe_control::model::{self, Commit, Model};
 use softpe_control::node::host::{self, Fact, Gateway, Prefix};
 use softpe_control::node::interest::Interest;
@@ -53,6 +54,8 @@ pub(crate) struct Interface {
 pub(crate) struct Softpe {
     pub node: Node,
     engine: InMemory,
+    /// As the dataplane has them. The model may have given an id to another interface since.
+    ports: BTreeMap<PortId, Name>,
     run: u64,
     /// How far the engine's clock has been moved.
     engine_time: Duration,
@@ -113,8 +116,12 @@ impl Router {
 }
 
 impl Softpe {
+    pub fn port(&self, interface: &str) -> Option<PortId> {
+        self.ports.iter().find(|(_, name)| ***name == *interface).map(|(port, _)| *port)
+    }
+
     pub fn with_interfaces(&self, sent: Vec<(PortId, Vec<u8>)>) -> Copies {
-        let name = |(port, frame)| Some((self.node.model().port_name(port)?.to_string(), frame));
+        let name = |(port, frame)| Some((self.ports.get(&port)?.to_string(), frame));
         sent.into_iter().filter_map(name).collect()
     }
 
@@ -134,6 +141,7 @@ impl Network {
         self.routers[at].softpe = Some(Softpe {
             node: Node::new(self.now(), self.routers[at].id, self.routers[at].bookmark),
             engine: InMemory::new(MAX_MACS).expect("memory for an engine"),
+            ports: BTreeMap::new(),
             run: self.serial,
             engine_time: self.elapsed(),
             wake: None,
@@ -161,6 +169,12 @@ impl Network {
         let ifindex = self.routers[at].ifindex(interface);
         let keys = format!(", reservable-bandwidth = '{bandwidth}'");
         self.routers[at].interfaces[ifindex as usize - 1].keys = keys;
+    }
+
+    /// Makes a router's next run take its labels from here on, not from a random place.
+    pub fn set_bookmark(&mut self, router: &str, label: u32) {
+        let at = self.index(router);
+        self.routers[at].bookmark = label;
     }
 
     /// Starts every router that is not running.
@@ -346,6 +360,10 @@ impl Network {
         if softpe.is_stalled {
             return softpe.held = Some((id, commit));
         }
+        for (port, spec) in &commit.ports {
+            softpe.ports.remove(port);
+            softpe.ports.extend(spec.as_ref().map(|spec| (*port, spec.interface.clone())));
+        }
         let engine = softpe.engine(elapsed);
         engine.apply(&commit.commands);
         let events = engine.events();
@@ -397,7 +415,7 @@ impl Network {
     }
 
     #[track_caller]
-    fn softpe(&mut self, router: &str) -> &mut Softpe {
+    pub(crate) fn softpe(&mut self, router: &str) -> &mut Softpe {
         let at = self.index(router);
         self.routers[at].softpe.as_mut().unwrap_or_else(|| panic!("{router} is not running"))
     }

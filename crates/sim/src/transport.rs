@@ -14,6 +14,9 @@ use crate::raw::RawSockets;
 
 const RETRANSMISSION: Duration = Duration::from_millis(200);
 
+/// A router, and what it wrote on a connection.
+pub type Written = (String, Protocol, Vec<u8>);
+
 #[derive(Default)]
 pub(crate) struct Sockets {
     endpoints: BTreeMap<Protocol, Endpoint>,
@@ -96,7 +99,17 @@ impl Network {
         self.read_packets(at);
     }
 
+    /// Runs `during`, and gives what was written on connections meanwhile.
+    pub fn watch_connections(&mut self, during: impl FnOnce(&mut Self)) -> Vec<Written> {
+        self.written = Some(Vec::new());
+        during(self);
+        self.written.take().unwrap_or_default()
+    }
+
     pub(crate) fn perform(&mut self, at: usize, protocol: Protocol, action: Action) {
+        if let (Some(written), Action::Write(_, bytes)) = (&mut self.written, &action) {
+            written.push((self.routers[at].name.clone(), protocol, bytes.clone()));
+        }
         let sockets = &mut self.routers[at].sockets;
         match action {
             Action::Attach(interfaces) => sockets.raw.interfaces = interfaces,
