@@ -104,11 +104,20 @@ fn mutated_frames_never_panic_and_are_all_printed() {
     let mut seeds = [session(encoded), vec![hello()]].concat();
     seeds.extend(seeds.iter().map(wrapped).collect::<Vec<_>>());
     let frames: Vec<_> = seeds.iter().cycle().take(8000).map(|f| mutate(&mut random, f)).collect();
-    let others = [DataLink::PPP, DataLink::FRELAY, DataLink::LINUX_SLL, DataLink::RAW];
-    for (link, count) in
-        others.map(|link| (link, 500)).into_iter().chain([(DataLink::ETHERNET, 8000)])
-    {
-        let decoded = decode_text(&pcapng(link, &frames[..count]), &[]);
+    // Each with what stands in place of the Ethernet header of an IPv4 packet.
+    let cooked = [&[0; 14][..], &[8, 0]].concat();
+    let others: [(_, &[u8]); 4] = [
+        (DataLink::PPP, &[0xff, 3, 0, 0x21]),
+        (DataLink::FRELAY, &[0x18, 0x61, 3, 0xcc]),
+        (DataLink::LINUX_SLL, &cooked),
+        (DataLink::RAW, &[]),
+    ];
+    let others = others.map(|(link, header)| {
+        let packets = seeds.iter().cycle().take(500).map(|frame| [header, &frame[14..]].concat());
+        (link, Vec::from_iter(packets.map(|packet| mutate(&mut random, &packet))))
+    });
+    for (link, frames) in others.into_iter().chain([(DataLink::ETHERNET, frames)]) {
+        let (decoded, count) = (decode_text(&pcapng(link, &frames), &[]), frames.len());
         assert_eq!(decoded.status, Some(1), "{}", decoded.stderr);
         assert!(decoded.stdout.matches(" UTC\n").count() == count);
     }

@@ -299,7 +299,7 @@ fn check_rsvp(lab: Lab, io: &str) -> Result<()> {
         "ok blue3 broadcast 1 1 1 1 1 blue1 blue2 blue4\n",
         "ok blue1's broadcasts reach nobody\n",
         "broadcasts, 0 came twice and 0 reached red\n",
-        "All 12 checks passed",
+        "All 11 checks passed",
     ];
     check_lines(&lab.finish(0)?, &lines);
     Ok(())
@@ -336,6 +336,11 @@ fn check_inter_as(name: &str, drop: &str) -> Result<()> {
 #[test]
 fn inter_as_a_joins_two_ases_by_vlan() -> Result<()> {
     check_inter_as("inter-as-a", "no-circuit")
+}
+
+#[test]
+fn inter_as_b_joins_two_ases_by_segments() -> Result<()> {
+    check_inter_as("inter-as-b", "label-not-advertised")
 }
 
 #[test]

@@ -36,6 +36,7 @@ fn holdings(net: &mut Network) -> Holdings {
             ("trees", net.show(&router, Model::trees).len()),
             ("pseudowires", net.show(&router, Model::pseudowires).len()),
             ("streams", net.streams(&router).len()),
+            ("segments", net.segments(&router).len()),
             ("snooping services", net.snooping(&router).services().len()),
             ("MAC addresses", net.engine(&router).macs().len()),
             ("free buffers", buffers.free as usize),
@@ -139,6 +140,8 @@ impl Trial {
     pub fn note_cases(&mut self) {
         let mut cases = vec![format!("core {:?}", self.plan.core)];
         cases.extend(self.plan.border.map(|border| format!("border {border:?}")));
+        let segments = self.net.segments(&self.plan.routers[0].name);
+        cases.extend(segments.iter().any(|it| it.traffic.frames > 0).then(|| "a segment".into()));
         let trees = |trial: &mut Self, pe: usize| {
             let trees = trial.net.show(&trial.plan.routers[pe].name, Model::trees).into_iter();
             Vec::from_iter(trees.filter(|it| it.role == TreeRole::Root && it.state == State::Up))

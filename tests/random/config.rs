@@ -26,13 +26,15 @@ impl Plan {
             let reduction = self.refresh_reduction;
             text += &format!("[rsvp]\nrefresh-time = 5\nrefresh-reduction = {reduction}\n");
         }
-        text += &self.bgp(at);
+        text += &self.bgp(at, setup.is_some());
         let Some(setup) = setup else { return text };
         for (customer, site) in setup.sites.iter().enumerate() {
             let name = format!("[[vpls]]\nname = 's{}'\n", (customer + setup.turn) % CUSTOMERS);
             if let Some(site) = site {
                 text += &(name + &self.service(at, customer, site));
-            } else if self.abroad(at).is_some() && self.border != Some(Border::C) {
+            } else if self.abroad(at).is_some()
+                && matches!(self.border, Some(Border::A | Border::E))
+            {
                 text += &(name + &self.service_at_border(at, customer));
             }
         }
@@ -46,7 +48,7 @@ impl Plan {
         (router.reflector == at).then_some(other.reflector)
     }
 
-    fn bgp(&self, at: usize) -> String {
+    fn bgp(&self, at: usize, has_trees: bool) -> String {
         let this = &self.routers[at];
         let neighbor = |to: usize, keys: &str| {
             let (name, asn) = (&self.routers[to].name, self.routers[to].asn);
@@ -68,6 +70,10 @@ impl Plan {
             let prefixes = format!("export-prefixes = {ours}, import-prefixes = {theirs}");
             neighbors.extend(match border {
                 Border::A => vec![],
+                Border::B => {
+                    let keys = if has_trees { &self.stitching[this.asn - 1] } else { "" };
+                    vec![across(format!("option = 'b', route-targets = {targets}, {keys}"))]
+                }
                 Border::C => vec![across(format!("option = 'c', {prefixes}")), neighbor(to, "")],
                 Border::E => vec![across(format!("option = 'e', route-targets = {targets}"))],
             });

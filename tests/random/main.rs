@@ -23,8 +23,8 @@ const MAX_FAILURES: usize = 20;
 
 /// What a run must have seen working after convergence, or it has shown little.
 const CASES: &str = "core Ldp; core Rsvp; core Both; Static; Fec128; Fec129; Blocks; Discovery;
-    border A; border C; border E; an E-Tree; a static tree; an mLDP tree; an RSVP-TE tree;
-    a selective tree; a snooped stream";
+    border A; border B; border C; border E; an E-Tree; a static tree; an mLDP tree; an RSVP-TE tree;
+    a selective tree; a snooped stream; a segment";
 
 fn number(variable: &str) -> Option<u64> {
     let text = env::var(variable).ok()?;

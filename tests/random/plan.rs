@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use fastrand::Rng;
 
 pub const CUSTOMERS: usize = 4;
-const SHAPES: usize = 7;
+const SHAPES: usize = 8;
 
 /// Every customer plays the same ones. Two share a group, and two a source.
 const CHANNELS: [(&str, &str); 4] = [
@@ -31,10 +31,22 @@ pub enum Core {
     Both,
 }
 
+impl Core {
+    /// The names of the trees that it can build.
+    fn trees(self) -> Vec<&'static str> {
+        match self {
+            Self::Ldp => vec!["mldp", "mldp", "mldp2"],
+            Self::Rsvp => vec!["rsvp", "rsvp", "rsvp2"],
+            Self::Both => vec!["mldp", "mldp2", "rsvp", "rsvp2"],
+        }
+    }
+}
+
 /// The inter-AS option.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Border {
     A,
+    B,
     C,
     E,
 }
@@ -74,6 +86,8 @@ pub struct Plan {
     pub links: Vec<(usize, usize)>,
     pub customers: [Customer; CUSTOMERS],
     pub refresh_reduction: bool,
+    /// The keys with which each AS's ASBR makes segments, in option (b).
+    pub stitching: [String; 2],
 }
 
 impl Plan {
@@ -86,6 +100,7 @@ impl Plan {
             (Core::Both, None),
             (Core::Both, None),
             (any, Some(Border::A)),
+            (any, Some(Border::B)),
             (Core::Ldp, Some(Border::C)),
             (any, Some(Border::E)),
         ];
@@ -98,7 +113,13 @@ impl Plan {
         let customers = [(); CUSTOMERS]
             .map(|()| Customer { kind: pick(random, kinds), is_e_tree: random.u8(..3) == 0 });
         let (routers, links, refresh_reduction) = (Vec::new(), Vec::new(), random.u8(..4) > 0);
-        let mut plan = Self { core, border, routers, links, customers, refresh_reduction };
+        let stitching = [(); 2].map(|()| {
+            let tree = pick(random, &[&core.trees()[..], &["copies"]].concat());
+            let (shares, merges) = (tree != "copies" && random.bool(), random.u8(..3) == 0);
+            format!("tree = '{tree}', aggregate = {shares}, merge-selective = {merges}")
+        });
+        let mut plan =
+            Self { core, border, routers, links, customers, refresh_reduction, stitching };
         match border {
             None => plan.add_as(1, random.usize(3..=5), random.usize(1..=3), random),
             Some(_) => {
@@ -213,12 +234,7 @@ impl Site {
     pub fn any(plan: &Plan, customer: usize, random: &mut Rng) -> Option<Self> {
         let kind = plan.customers[customer].kind;
         let has_bgp = matches!(kind, Kind::Blocks | Kind::Discovery);
-        let mut trees = match plan.core {
-            _ if kind == Kind::Static => vec!["fixed"],
-            Core::Ldp => vec!["mldp", "mldp", "mldp2"],
-            Core::Rsvp => vec!["rsvp", "rsvp", "rsvp2"],
-            Core::Both => vec!["mldp", "mldp2", "rsvp", "rsvp2"],
-        };
+        let mut trees = if kind == Kind::Static { vec!["fixed"] } else { plan.core.trees() };
         trees.extend(has_bgp.then_some("copies"));
         let streams = STREAMS.iter().filter(|_| has_bgp && random.u8(..5) == 0).copied();
         let streams = Vec::from_iter(streams);

@@ -183,7 +183,7 @@ impl Labelled {
             }
         };
         let (via, label) = pe.route.map_or((to, Label::IMPLICIT_NULL), |it| (it.via, it.label));
-        _ = cx.model.insert(Binding::Relay(Relay { in_label, via, label }));
+        _ = cx.model.insert(Binding::Relay(Relay { in_label, via, label, size: 1 }));
         cx.advertise_over(in_label, pe.borders.iter().cloned());
         if pe.label.replace(in_label).is_none() {
             pe.is_installed = false;

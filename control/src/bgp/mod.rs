@@ -6,9 +6,11 @@
 mod application;
 mod discovery;
 mod labelled;
+mod marks;
 mod path;
 mod peers;
 mod rib;
+mod segments;
 mod selective;
 mod session;
 mod trees;
@@ -31,6 +33,7 @@ use discovery::Discovery;
 use labelled::Labelled;
 use peers::Peers;
 use rib::Rib;
+use segments::Segments;
 use selective::Selective;
 pub use selective::view as streams;
 use trees::Trees;
@@ -50,16 +53,18 @@ struct Applications {
     discovery: Discovery,
     trees: Trees,
     selective: Selective,
+    segments: Segments,
 }
 
 impl Applications {
-    fn all(&mut self) -> [&mut dyn Application; 5] {
+    fn all(&mut self) -> [&mut dyn Application; 6] {
         [
             &mut self.labelled,
             &mut self.vpls,
             &mut self.discovery,
             &mut self.trees,
             &mut self.selective,
+            &mut self.segments,
         ]
     }
 
@@ -77,6 +82,10 @@ impl Applications {
 impl Bgp {
     pub fn streams(&self, cx: &Context, counters: &Counters) -> Vec<streams::Stream> {
         self.applications.selective.report(cx, counters)
+    }
+
+    pub fn segments(&self, cx: &Context, counters: &Counters) -> Vec<view::Segment> {
+        self.applications.segments.report(cx, &self.rib, counters)
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use softpe_wire::bgp::{Attributes, Nlri, RouteTarget};
 
+use super::marks;
 use super::view::Relation;
 
 pub(super) const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -45,6 +46,28 @@ impl Relation {
 impl Path {
     pub fn has_target(&self, target: RouteTarget) -> bool {
         self.attributes.route_targets().any(|it| it == target)
+    }
+
+    /// LSPs lead only to IPv4 addresses.
+    pub fn next_hop_v4(&self) -> Option<Ipv4Addr> {
+        if let IpAddr::V4(address) = self.next_hop { Some(address) } else { None }
+    }
+
+    /// The PE whose label block or auto-discovery route it is. Neither names an originator.
+    pub fn pe(&self) -> Option<Ipv4Addr> {
+        let is_block = matches!(self.nlri, Nlri::LabelBlock(_));
+        let named = marks::pe(&self.attributes).filter(|_| is_block && !self.is_from_border);
+        self.next_hop_v4().map(|next_hop| named.unwrap_or(next_hop))
+    }
+
+    /// The ASBR that has taken that PE's place as the next hop, in option (b).
+    pub fn via(&self) -> Option<Ipv4Addr> {
+        self.next_hop_v4().filter(|next_hop| self.pe() != Some(*next_hop))
+    }
+
+    /// The neighbour that it came from.
+    pub fn neighbor(&self) -> Option<Ipv4Addr> {
+        if let Source::Peer(address, _) = self.source { Some(address) } else { None }
     }
 
     /// The steps before MED. Less is better.

@@ -4,11 +4,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
-use softpe_wire::bgp::{Attributes, Membership, Nlri, NlriKey, RouteTarget};
+use softpe_wire::Label;
+use softpe_wire::bgp::{
+    Attributes, LabelBlock, McastVpls, McastVplsKey, Membership, Nlri, NlriKey, RouteDistinguisher,
+    RouteTarget, SPmsi, VeId,
+};
 
 use super::path::{self, Path, Source};
 use crate::Few;
@@ -104,6 +108,43 @@ impl Rib {
         self.paths(key).iter().filter(|path| {
             path.source != Source::Local
                 && path.attributes.route_targets().any(|target| targets.contains(&target))
+        })
+    }
+
+    /// The keys of a site's label blocks, by offset.
+    pub fn blocks(&self, rd: RouteDistinguisher, ve_id: VeId) -> impl Iterator<Item = &NlriKey> {
+        let key = |offset| {
+            Nlri::LabelBlock(LabelBlock { rd, ve_id, offset, size: 0, base: Label::MAX }).key()
+        };
+        self.routes.range(key(0)..=key(u16::MAX)).map(|(key, _)| key)
+    }
+
+    /// The S-PMSI A-D routes that have this route distinguisher.
+    pub fn streams(&self, rd: RouteDistinguisher) -> impl Iterator<Item = SPmsi> {
+        let first =
+            SPmsi { rd, source: None, group: None, originator: Ipv4Addr::UNSPECIFIED.into() };
+        self.multicast_from(McastVpls::SPmsi(first)).map_while(move |(route, _)| match route {
+            McastVpls::SPmsi(route) if route.rd == rd => Some(route),
+            _ => None,
+        })
+    }
+
+    /// Peers' Leaf A-D routes in answer to a route, each with its originator.
+    pub fn answers(&self, key: McastVplsKey) -> impl Iterator<Item = (Ipv4Addr, &Arc<Path>)> {
+        let first = McastVpls::Leaf { key, originator: Ipv4Addr::UNSPECIFIED.into() };
+        let routes = self.multicast_from(first).map_while(move |(route, paths)| match route {
+            McastVpls::Leaf { key: its, originator: IpAddr::V4(leaf) } if its == key => {
+                Some(paths.iter().map(move |path| (leaf, path)))
+            }
+            _ => None,
+        });
+        routes.flatten().filter(|(_, path)| path.source != Source::Local)
+    }
+
+    fn multicast_from(&self, first: McastVpls) -> impl Iterator<Item = (McastVpls, &[Arc<Path>])> {
+        self.routes.range(Nlri::from(first).key()..).map_while(|(key, paths)| match key.route() {
+            Nlri::McastVpls(route) => Some((**route, paths.as_slice())),
+            _ => None,
         })
     }
 

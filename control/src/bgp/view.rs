@@ -7,14 +7,15 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use softpe_channel::Traffic;
 use softpe_wire::Label;
 use softpe_wire::bgp::{Attributes, Family};
 use strum::Display;
 
 use super::Bgp;
-use super::path::{Path, Source};
+use super::path::Path;
 use crate::model::binding::Name;
-use crate::model::view::State;
+use crate::model::view::{Leg, State};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -159,6 +160,46 @@ pub struct LabelledRoute {
     pub borders: Vec<Name>,
 }
 
+/// A tree of one PE as it passes this ASBR in option (b).
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Segment {
+    pub route_targets: Vec<String>,
+    pub rd: String,
+    pub ve_id: u16,
+    /// The PE that sends.
+    pub pe: Ipv4Addr,
+    pub role: SegmentRole,
+    /// A selective tree's stream. `None` is a wildcard.
+    pub source: Option<IpAddr>,
+    pub group: Option<IpAddr>,
+    pub state: State,
+    pub reason: Option<String>,
+    /// The router that it comes from.
+    pub upstream: Ipv4Addr,
+    /// With a tree the label is upstream-assigned, and without one it is this router's.
+    pub in_tree: Option<Name>,
+    pub in_label: Option<Label>,
+    pub out: Vec<Leg>,
+    /// All that has arrived in that way.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum SegmentRole {
+    Inclusive,
+    Selective,
+    /// A selective tree that goes on as the inclusive one.
+    Merged,
+    /// A stream that has no tunnel. Only the answers pass.
+    Tracked,
+    /// Another ASBR brings the tree into this AS, and this one could.
+    Standby,
+}
+
 pub struct Report<'a> {
     bgp: &'a Bgp,
     now: Instant,
@@ -195,7 +236,7 @@ impl Report<'_> {
                 || family == Some(path.nlri.family())
                 || target.is_some_and(|target| path.has_target(target))
                 || address == Some(path.next_hop)
-                || neighbor(path).is_some_and(|from| address == Some(from.into()))
+                || path.neighbor().is_some_and(|from| address == Some(from.into()))
         };
         let all = self.bgp.rib.all().flat_map(|(_, paths)| paths.iter().enumerate());
         let mut chosen = all.filter(|(_, path)| answers(path));
@@ -205,10 +246,6 @@ impl Report<'_> {
     }
 }
 
-fn neighbor(path: &Path) -> Option<Ipv4Addr> {
-    if let Source::Peer(address, _) = path.source { Some(address) } else { None }
-}
-
 fn route(path: &Path, best: bool) -> Route {
     let shared = &*path.attributes;
     let originator_id = (!shared.cluster_list.is_empty()).then_some(path.originator);
@@ -216,7 +253,7 @@ fn route(path: &Path, best: bool) -> Route {
         family: path.nlri.family().to_string(),
         route: path.nlri.to_string(),
         best,
-        neighbor: neighbor(path),
+        neighbor: path.neighbor(),
         next_hop: path.next_hop,
         route_targets: shared.route_targets().map(|target| target.to_string()).collect(),
         local_pref: shared.local_pref,

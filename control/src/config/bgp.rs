@@ -300,6 +300,8 @@ impl Reader<'_> {
             let cause = format!("two services have the route distinguisher {}", rd.value);
             self.report.conflict(first, rd.span, cause, "give each its own");
         }
+        let ours = import.iter().chain(&export).map(|it| (it.value, *it));
+        BTreeMap::from_iter(ours).into_values().for_each(|target| self.check_unstitched(target));
         let BgpClaims { imports, exports, .. } = &mut self.bgp;
         for (verb, targets, claims) in [("import", &import, imports), ("export", &export, exports)]
         {
@@ -330,7 +332,8 @@ impl Reader<'_> {
             && service.peers.owners().all(|peer| peer.spoke.is_none());
         let vlan_mapping = service.maps_vlans;
         let e_tree = service.e_tree.map(|vlans| ETreeTerms { vlans, vlan_mapping, leaf_only });
-        let floods = self.bgp_floods(service, &import, &export);
+        let site = ve_id.map(|ve_id| (rd, ve_id.value));
+        let floods = BgpFloods { site, ..self.bgp_floods(service, &import, &export) };
         let (joins_trees, bgp) = (floods.joins, self.signalling.bgp.as_mut()?);
         bgp.floods.insert(vpls.clone(), floods);
         bgp.selective.insert(vpls.clone(), BgpSelective::new(rd, withdraw_delay));

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use serde::Serialize;
 use softpe_channel::ETreeVlans;
-use softpe_wire::bgp::RouteTarget;
+use softpe_wire::bgp::{RouteDistinguisher, RouteTarget, VeId};
 
 use super::Signalling;
 use super::bgp::entries;
@@ -20,6 +20,8 @@ use crate::node::tunnels::Root;
 /// What a service's routes and trees have to do with each other.
 #[derive(Debug, Clone, PartialEq)]
 pub struct BgpFloods {
+    /// What its label blocks are known by, if it has any.
+    pub site: Option<(RouteDistinguisher, VeId)>,
     pub tree: Option<Name>,
     /// That tree's.
     pub signal: Option<Signal>,
@@ -70,12 +72,13 @@ impl Signalling {
     }
 
     /// Their identifiers outlast their services, so all their frames have inner labels. A tree
-    /// that one service with `bgp` has to itself, or that has only streams, is left for BGP to root.
+    /// that one service with `bgp` has to itself, or that has only streams and segments, is left for BGP to root.
     pub(crate) fn shared_tunnels(&self, router_id: Ipv4Addr) -> impl Iterator<Item = Root> {
         let mut own = self.bgp_senders();
         own.retain(|_, services| services.len() == 1);
         self.p2mp_pseudowires.keys().for_each(|(_, tree)| _ = own.remove(tree));
         let mut selective = self.selective_trees();
+        selective.extend(self.segment_trees());
         self.bgp_senders().keys().for_each(|tree| _ = selective.remove(tree));
         self.p2mp_pseudowires.keys().for_each(|(_, tree)| _ = selective.remove(tree));
         let is_shared = move |name: &Name| !own.contains_key(name) && !selective.contains(name);
@@ -93,6 +96,7 @@ impl Reader<'_> {
         export: &BTreeSet<RouteTarget>,
     ) -> BgpFloods {
         BgpFloods {
+            site: None,
             tree: None,
             signal: None,
             except: BTreeSet::new(),

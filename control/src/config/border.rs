@@ -10,12 +10,14 @@ use softpe_wire::bgp::{Family, RouteTarget};
 use super::reader::Reader;
 use super::report::At;
 use super::table::Table;
+use super::transport::Course;
 use super::{BgpNeighbor, Signalling, value};
 use crate::model::binding::{Binding, Grant, Hop, Lsp, Name, PortKind};
 use crate::node::host::Prefix;
 
-const OPTIONS: &[(&str, InterAs)] = &[("c", InterAs::C), ("e", InterAs::E)];
+const OPTIONS: &[(&str, InterAs)] = &[("b", InterAs::B), ("c", InterAs::C), ("e", InterAs::E)];
 const PREFIX_KEYS: [&str; 2] = ["import-prefixes", "export-prefixes"];
+const STITCHING_KEYS: [&str; 4] = ["tree", "aggregate", "merge-selective", "label-limit"];
 
 /// What a neighbour is, if it is the ASBR at the far end of a border.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -29,12 +31,29 @@ pub struct BgpBorder {
     /// Those of the PEs that it may reach through this router.
     #[serde(serialize_with = "as_text")]
     pub export_prefixes: Vec<Prefix>,
+    #[serde(flatten)]
+    pub stitching: Stitching,
+}
+
+/// What becomes of the trees that a neighbour in option (b) brings.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Stitching {
+    /// The `[[tree]]` that their segments in this AS are made from. Without one they are replicated.
+    pub tree: Option<Name>,
+    /// The inclusive segments share a tunnel.
+    pub aggregate: bool,
+    /// RFC 7117 section 8.4.2.1.1.
+    pub merge_selective: bool,
+    /// How many labels its routes may take.
+    pub label_limit: u32,
 }
 
 /// The options of RFC 7117 section 7 in which ASBRs are BGP neighbours.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum InterAs {
+    B,
     C,
     E,
 }
@@ -44,6 +63,7 @@ pub enum InterAs {
 pub struct Borders {
     neighbors: Vec<(At<Ipv4Addr>, At<Name>)>,
     labels: Vec<(At<Label>, Name)>,
+    trees: Vec<At<Name>>,
 }
 
 fn as_text<S: Serializer>(prefixes: &[Prefix], serializer: S) -> Result<S::Ok, S::Error> {
@@ -54,6 +74,7 @@ impl InterAs {
     /// All that ASBRs exchange.
     pub fn families(self) -> &'static [Family] {
         match self {
+            Self::B => &[Family::Vpls, Family::McastVpls],
             Self::C => &[Family::Labelled],
             Self::E => &[Family::Vpls],
         }
@@ -87,6 +108,17 @@ impl Signalling {
         let neighbors = self.bgp.iter().flat_map(|bgp| &bgp.neighbors);
         let borders = neighbors.filter_map(|(address, it)| Some((*address, it.border.as_ref()?)));
         borders.filter(|(_, border)| border.option == InterAs::C)
+    }
+
+    /// The neighbours in option (b), by address.
+    pub(crate) fn stitching_borders(&self) -> impl Iterator<Item = (&Ipv4Addr, &BgpNeighbor)> {
+        let neighbors = self.bgp.iter().flat_map(|bgp| &bgp.neighbors);
+        neighbors.filter(|(_, it)| it.option() == Some(InterAs::B))
+    }
+
+    /// The trees that segments are made from.
+    pub(super) fn segment_trees(&self) -> impl Iterator<Item = &Name> {
+        self.stitching_borders().filter_map(|(_, it)| it.border.as_ref()?.stitching.tree.as_ref())
     }
 
     /// Whether trees are signalled across a border.
@@ -127,9 +159,10 @@ impl Reader<'_> {
         }
         let [import_prefixes, export_prefixes] =
             lists.map(|list| list.into_iter().map(|prefix| prefix.value).collect());
+        let stitching = self.stitching(table, option);
         let (needed, unused): (&[&str], &[&str]) = match option {
             Some(InterAs::C) => (&PREFIX_KEYS, &["route-targets"]),
-            Some(InterAs::E) => (&["route-targets"], &PREFIX_KEYS),
+            Some(InterAs::B | InterAs::E) => (&["route-targets"], &PREFIX_KEYS),
             None if table.has("option") => (&[], &[]),
             None => (&[], &PREFIX_KEYS),
         };
@@ -150,7 +183,37 @@ impl Reader<'_> {
         }
         self.borders.neighbors.push((address?, interface.clone()?));
         let interface = interface?.value;
-        Some(BgpBorder { interface, option: option?, import_prefixes, export_prefixes })
+        Some(BgpBorder { interface, option: option?, import_prefixes, export_prefixes, stitching })
+    }
+
+    fn stitching(&mut self, table: &mut Table<'_>, option: Option<InterAs>) -> Stitching {
+        let tree = table.optional("tree", value::NAME);
+        let aggregate = table.flag("aggregate");
+        let merge_selective = table.flag("merge-selective").is_some();
+        let label_limit = table.value("label-limit", value::LABEL_LIMIT).unwrap_or(100_000);
+        if option != Some(InterAs::B) && (option.is_some() || !table.has("option")) {
+            for (key, span) in STITCHING_KEYS.iter().filter_map(|it| Some((it, table.place(it)?))) {
+                let cure = "remove it: only option \"b\" has segments";
+                self.report.error(span, format!("`{key}` has no effect on this neighbor"), cure);
+            }
+        } else if let Some(span) = aggregate.filter(|_| !table.has("tree")) {
+            let cause = "`aggregate` has no effect without a tunnel to share";
+            self.report.error(span, cause, "add `tree`, or remove it");
+        }
+        self.borders.trees.extend(tree.clone());
+        let (tree, aggregate) = (tree.map(|tree| tree.value), aggregate.is_some());
+        Stitching { tree, aggregate, merge_selective, label_limit }
+    }
+
+    /// An ASBR in option (b) only swaps a service's labels, so it cannot be one of its PEs too.
+    pub fn check_unstitched(&self, target: At<RouteTarget>) {
+        let mut borders = self.signalling.stitching_borders();
+        if let Some((neighbor, _)) = borders.find(|(_, it)| it.shares(&target.value)) {
+            let cause =
+                format!("route target {} crosses to {neighbor} in option (b)", target.value);
+            let cure = "move this service to a PE, or use option \"e\", whose ASBRs have services";
+            self.report.error(target.span, cause, cure);
+        }
     }
 
     pub fn border_labels(&mut self, interface: &Name, is_border: bool, list: At<Vec<At<Label>>>) {
@@ -162,7 +225,18 @@ impl Reader<'_> {
     }
 
     pub fn finish_borders(&mut self) {
-        let Borders { neighbors, labels } = std::mem::take(&mut self.borders);
+        let Borders { neighbors, labels, trees } = std::mem::take(&mut self.borders);
+        for tree in trees {
+            match self.find_tree(&tree).map(|course| course.value) {
+                Some(Course::Signalled) => self.check_bgp_send(&tree, [("", None); 2]),
+                Some(_) => {
+                    let cause =
+                        format!("BGP cannot announce tree `{}`, which is static", tree.value);
+                    self.report.error(tree.span, cause, "name a tree with `signal`");
+                }
+                None => {}
+            }
+        }
         for (At { value: to, span }, interface) in neighbors {
             self.require_core(&interface);
             if let Some(At { value: PortKind::Core { border: false, .. }, span: core }) =

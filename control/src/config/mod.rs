@@ -37,7 +37,7 @@ use softpe_channel::Settings;
 pub use self::bgp::{Bgp, BgpDiscovery, BgpLocal, BgpNeighbor, BgpVpls};
 pub use self::bgp_floods::BgpFloods;
 pub use self::bgp_selective::{BgpSelective, Promotion};
-pub use self::border::{BgpBorder, InterAs};
+pub use self::border::{BgpBorder, InterAs, Stitching};
 pub use self::diagnostics::{Diagnostics, Severity};
 use self::diagnostics::{Problem, Span};
 pub use self::pseudowire::{ETreeTerms, LdpPseudowire, PwId, VplsId};

@@ -21,6 +21,9 @@ const SIGNAL: &[(&str, Signal)] = &[
     ("ingress-replication", Signal::IngressReplication),
 ];
 
+/// A tree's inclusive tunnels have the numbers up to this in their names.
+const LAST_INCLUSIVE: u32 = 4096;
+
 /// A tree that starts here, and that a protocol builds.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -68,6 +71,12 @@ impl SignalledTree {
     /// A tree's tunnels are `all`, `all#2`, `all#3` and so on.
     pub(crate) fn tunnel_name(tree: &Name, index: usize) -> Name {
         if index == 0 { tree.clone() } else { format!("{tree}#{}", index + 1).into() }
+    }
+
+    /// That of a tunnel which is numbered by a label, and is none of those.
+    pub(crate) fn labelled_name(tree: &Name, number: u32) -> Name {
+        let suffix = if number > LAST_INCLUSIVE { number } else { number + (1 << 20) };
+        format!("{tree}#{suffix}").into()
     }
 
     /// The name of the tree that a tunnel is one of.

@@ -58,6 +58,7 @@ pub const PERCENT: Kind<u8> = number!("a percentage", 0..=100);
 pub const MAX_TREES: Kind<usize> = number!("a number of trees", 1..=4096);
 pub const WASTE: Kind<u32> = number!("kilobits per second", 0..=4_294_967_295);
 pub const ROUTE_LIMIT: Kind<u32> = number!("a number of routes", 1..=16_777_216);
+pub const LABEL_LIMIT: Kind<u32> = number!("a number of labels", 1..=1_048_576);
 pub const STATE_LIMIT: Kind<usize> = number!("a number", 0..=1_048_576);
 pub const IGMP: Kind<u8> = number!("a version", 2..=3);
 pub const MLD: Kind<u8> = number!("a version", 1..=2);

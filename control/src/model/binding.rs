@@ -20,11 +20,13 @@ pub enum Binding {
     Labelled(LabelledRoute),
     Relay(Relay),
     Grant(Grant),
+    Stitch(Stitch),
     Tree(Tree),
     Vpls(Vpls),
     Circuit(Circuit),
     Pseudowire(Pseudowire),
     Send(TreeSend),
+    Feed(Feed),
     Receive(TreeReceive),
 }
 
@@ -98,6 +100,61 @@ pub struct Relay {
     pub in_label: Label,
     pub via: Ipv4Addr,
     /// [`Label::IMPLICIT_NULL`] if `via` expects none.
+    pub label: Label,
+    /// So many labels in a row go to as many in a row (RFC 4761 section 3.4.2).
+    pub size: u16,
+}
+
+impl Relay {
+    /// One for each label of its block.
+    pub fn singles(self) -> impl Iterator<Item = Self> {
+        (0..self.size).filter_map(move |index| {
+            let next = |base: Label| Label::try_from(i64::from(base.get()) + i64::from(index)).ok();
+            Some(Self { in_label: next(self.in_label)?, label: next(self.label)?, size: 1, ..self })
+        })
+    }
+}
+
+/// Where an ASBR joins one segment of a tree to the next ones (RFC 7117 section 7.2).
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Stitch {
+    /// It names the stitch, and is the label that frames arrive with unless they come on a tree.
+    pub label: Label,
+    pub tree: Option<Inlet>,
+    pub legs: Vec<Leg>,
+}
+
+/// A segment that arrives on a tree.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Inlet {
+    pub name: Name,
+    pub root: Ipv4Addr,
+    /// Without one the tree carries this segment alone.
+    pub label: Option<Label>,
+}
+
+/// One way on from a stitch.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub enum Leg {
+    /// One that starts here, with the upstream-assigned label.
+    Tree(Name, Option<Label>),
+    Replica(Replica),
+}
+
+/// A copy for one router, by LSP and under a label of that router's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Replica {
+    pub to: Ipv4Addr,
+    pub label: Label,
+    pub control_word: bool,
+    pub flow_label: bool,
+}
+
+/// A copy of a service's floods for an ASBR, which stands in for the pseudowires beyond all ASBRs.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Feed {
+    pub vpls: Name,
+    pub asbr: Ipv4Addr,
     pub label: Label,
 }
 
@@ -246,6 +303,8 @@ pub struct PwSignal {
     pub former_label: Option<Label>,
     /// The peer's own E-Tree VLANs. Its trees carry these, whichever end maps on the pseudowire.
     pub peer_vlans: Option<ETreeVlans>,
+    /// The ASBR that swaps our label for the peer's, in option (b).
+    pub via: Option<Ipv4Addr>,
     pub hold: Option<Hold>,
 }
 

@@ -76,6 +76,10 @@ impl Service<'_> {
             flood.sends.push(usable);
         }
 
+        for feed in self.feeds.iter().filter(|feed| self.model.reaches(feed.asbr)) {
+            covered.extend(mesh.iter().filter(|pw| pw.via().is_some()).map(|pw| pw.peer));
+            flood.broadcast.push(store.member(*feed));
+        }
         let uncovered = mesh.iter().filter(|pw| !covered.contains(&pw.peer));
         flood.broadcast.extend(uncovered.map(|pw| store.member(*pw)));
         if let Some((_, members)) = flood.streams.remove(&Stream::ALL) {

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use softpe_channel::{ContextLabel, Stream};
 use softpe_wire::Label;
 
-use super::binding::{Binding, Hop, Name, Pseudowire, Vpls};
+use super::binding::{Binding, Hop, Leg, Name, Pseudowire, Stitch, Vpls};
 use super::selection::Carrier;
 
 /// Something that is computed as one, or that such a thing reads.
@@ -23,6 +23,7 @@ pub(super) enum Unit {
     Grant(Label),
     /// A tree as services see it.
     Tree(Name),
+    Stitch(Label),
     /// A tree's own label and state. Nothing reads it, so that a change to one service does not
     /// reach the others on the tree.
     Switching(Name),
@@ -152,9 +153,18 @@ impl Graph {
                 let others = others.flat_map(|arrival| ways(&arrival.branches));
                 (Unit::Tree(tree.name.clone()), others.chain(ways(&tree.branches)).collect())
             }
+            Binding::Stitch(stitch) => {
+                let way = |leg: &Leg| match leg {
+                    Leg::Tree(tree, _) => Unit::Tree(tree.clone()),
+                    Leg::Replica(replica) => Unit::Lsp(replica.to),
+                };
+                let inlet = stitch.tree.iter().map(|tree| Unit::Tree(tree.name.clone()));
+                (Unit::Stitch(stitch.label), stitch.legs.iter().map(way).chain(inlet).collect())
+            }
+            Binding::Feed(feed) => (service(&feed.vpls), vec![Unit::Lsp(feed.asbr)]),
             Binding::Vpls(vpls) => (service(&vpls.name), vec![]),
             Binding::Circuit(ac) => (service(&ac.vpls), vec![Unit::Port(ac.interface.clone())]),
-            Binding::Pseudowire(pw) => (service(&pw.vpls), vec![Unit::Lsp(pw.peer)]),
+            Binding::Pseudowire(pw) => (service(&pw.vpls), vec![Unit::Lsp(pw.far_end())]),
             Binding::Send(send) => (service(&send.vpls), vec![Unit::Tree(send.tree.clone())]),
             Binding::Receive(from) => (
                 Unit::Receive((from.vpls.clone(), from.tree.clone(), from.label).into()),
@@ -170,6 +180,11 @@ impl Graph {
             // Without an inner label, the tree's own label enters the service.
             if from.label.is_none() {
                 edges.push((unit.clone(), Unit::Switching(from.tree.clone())));
+            }
+        } else if let Binding::Stitch(Stitch { tree: Some(tree), .. }) = binding {
+            self.touch(Unit::Switching(tree.name.clone()));
+            if tree.label.is_none() {
+                edges.push((unit.clone(), Unit::Switching(tree.name.clone())));
             }
         } else if let Binding::Vpls(Vpls { name: vpls, .. })
         | Binding::Pseudowire(Pseudowire { vpls, .. }) = binding

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use softpe_channel::Stream;
 use softpe_wire::{Label, VlanId};
 
-use super::binding::{Binding, Circuit, Name, Pseudowire, Scope, TreeSend};
+use super::binding::{Binding, Circuit, Feed, Name, Pseudowire, Scope, TreeSend};
 use super::selection::Carrier;
 
 /// A binding replaces the one that has the same key.
@@ -17,6 +17,7 @@ pub enum Key {
     Transit(Label),
     Labelled(Ipv4Addr),
     Grant(Label),
+    Stitch(Label),
     Tree(Name),
     Service(Name, Part),
 }
@@ -29,6 +30,7 @@ pub enum Part {
     Pseudowire(Ipv4Addr),
     /// The stream is boxed because it would double the size of every key.
     Send(Name, Option<Label>, Option<Box<Stream>>),
+    Feed(Ipv4Addr),
     Receive(Name, Option<Label>),
 }
 
@@ -41,6 +43,7 @@ impl Binding {
             Self::Relay(relay) => return Key::Transit(relay.in_label),
             Self::Labelled(route) => return Key::Labelled(route.to),
             Self::Grant(grant) => return Key::Grant(grant.label),
+            Self::Stitch(stitch) => return Key::Stitch(stitch.label),
             Self::Tree(tree) => return Key::Tree(tree.name.clone()),
             Self::Vpls(vpls) => (&vpls.name, Part::Vpls),
             Self::Circuit(ac) => (&ac.vpls, Part::Circuit(ac.interface.clone(), ac.vlan)),
@@ -48,6 +51,7 @@ impl Binding {
             Self::Send(send) => {
                 (&send.vpls, Part::Send(send.tree.clone(), send.label, send.stream().map(Box::new)))
             }
+            Self::Feed(feed) => (&feed.vpls, Part::Feed(feed.asbr)),
             Self::Receive(from) => (&from.vpls, Part::Receive(from.tree.clone(), from.label)),
         };
         Key::Service(vpls.clone(), part)
@@ -82,6 +86,7 @@ impl Binding {
             Self::Circuit(ac) => Some(ac.into()),
             Self::Pseudowire(pw) => Some(pw.into()),
             Self::Send(send) => Some(send.into()),
+            Self::Feed(feed) => Some(feed.into()),
             _ => None,
         }
     }
@@ -104,6 +109,9 @@ enum MemberKind {
     /// All that a service sends on a tree under one label.
     Tree(Name, Option<Label>),
     Replica(Ipv4Addr, Label),
+    Feed(Ipv4Addr, Label),
+    /// The same for streams.
+    StreamFeed(Ipv4Addr, Label),
 }
 
 impl MemberKey {
@@ -111,6 +119,7 @@ impl MemberKey {
         let kind = match *carrier {
             Carrier::Tree(ref tree, label) => MemberKind::Tree(tree.clone(), label),
             Carrier::Replica(peer, label) => MemberKind::Replica(peer, label),
+            Carrier::Feed(asbr, label) => MemberKind::StreamFeed(asbr, label),
         };
         Self(vpls.clone(), kind)
     }
@@ -134,12 +143,19 @@ impl From<&TreeSend> for MemberKey {
     }
 }
 
+impl From<&Feed> for MemberKey {
+    fn from(feed: &Feed) -> Self {
+        Self(feed.vpls.clone(), MemberKind::Feed(feed.asbr, feed.label))
+    }
+}
+
 impl Display for MemberKey {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match &self.1 {
             MemberKind::Circuit(interface, vlan) => write!(f, "ac {interface}{}", after(".", vlan)),
             MemberKind::Pseudowire(peer) | MemberKind::Replica(peer, _) => write!(f, "pw {peer}"),
             MemberKind::Tree(tree, _) => write!(f, "tree {tree}"),
+            MemberKind::Feed(asbr, _) | MemberKind::StreamFeed(asbr, _) => write!(f, "asbr {asbr}"),
         }
     }
 }
@@ -152,6 +168,8 @@ impl Display for Key {
             Self::Transit(label) => write!(f, "transit {label}"),
             Self::Labelled(to) => write!(f, "labeled route to {to}"),
             Self::Grant(label) => write!(f, "border label {label}"),
+            Self::Stitch(label) => write!(f, "segment {label}"),
+            Self::Service(vpls, Part::Feed(asbr)) => write!(f, "asbr {asbr} in {vpls}"),
             Self::Tree(name) => write!(f, "tree {name}"),
             Self::Service(vpls, Part::Vpls) => write!(f, "vpls {vpls}"),
             Self::Service(vpls, Part::Circuit(interface, vlan)) => {

@@ -19,6 +19,7 @@ mod report;
 mod selection;
 mod service;
 mod signalled;
+mod stitch;
 mod store;
 mod switching;
 mod tables;
@@ -46,8 +47,8 @@ pub use key::{Key, Part};
 use metering::Metering;
 pub use notice::Notice;
 use port::Driven;
-pub use selection::Selection;
 use selection::Selections;
+pub use selection::{Passage, Selection};
 use store::Store;
 use tables::{Delta, Tables};
 use unlearn::Unlearning;
@@ -181,6 +182,7 @@ impl Model {
                     self.port_yield(interface)
                 }
                 Unit::Transit(label) => self.transit_yield(*label),
+                Unit::Stitch(label) => self.stitch_yield(*label),
                 Unit::Switching(tree) => self.tree_yield(tree),
                 Unit::Mesh(vpls) => {
                     self.follow_mesh(vpls);

@@ -27,8 +27,20 @@ pub struct Selection {
     pub on_tree: Vec<Ipv4Addr>,
     /// Those that get a copy of their own, under a label if it is not the pseudowire's. Sorted.
     pub replicated: Vec<(Ipv4Addr, Option<Label>)>,
+    /// The ASBRs that want it. Once one of them gets it, no peer beyond an ASBR gets a copy.
+    pub asbrs: Vec<(Ipv4Addr, Passage)>,
     /// Tracked peers that are in neither list get nothing.
     pub is_pruned: bool,
+}
+
+/// How a stream gets to an ASBR in option (b).
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Passage {
+    Tree,
+    /// A copy under its label.
+    Feed(Label),
+    /// It cannot, so the peers beyond need their own copies.
+    Closed,
 }
 
 /// A member that selections have in common.
@@ -37,6 +49,7 @@ pub(super) enum Carrier {
     Tree(Name, Option<Label>),
     /// A pseudowire with another label.
     Replica(Ipv4Addr, Label),
+    Feed(Ipv4Addr, Label),
 }
 
 /// Of one service.
@@ -59,12 +72,25 @@ struct Mesh {
     vsi: VsiId,
     /// Each with its pseudowire, and whether it is tracked.
     peers: Vec<(Ipv4Addr, MemberId, bool)>,
+    /// The pseudowires of the other peers, which are beyond ASBRs, and whether any ASBR is tracked.
+    abroad: (Vec<MemberId>, bool),
 }
 
 impl Selection {
     fn carriers(&self) -> impl Iterator<Item = Carrier> {
         let replica = |&(peer, label): &(_, Option<_>)| Some(Carrier::Replica(peer, label?));
-        self.on().into_iter().chain(self.replicated.iter().filter_map(replica))
+        self.on().into_iter().chain(self.replicated.iter().filter_map(replica)).chain(self.feeds())
+    }
+
+    fn feeds(&self) -> impl Iterator<Item = Carrier> {
+        self.asbrs.iter().filter_map(|&(asbr, passage)| match passage {
+            Passage::Feed(label) => Some(Carrier::Feed(asbr, label)),
+            _ => None,
+        })
+    }
+
+    fn has_asbr_on_tree(&self) -> bool {
+        self.asbrs.iter().any(|(_, passage)| *passage == Passage::Tree)
     }
 
     fn on(&self) -> Option<Carrier> {
@@ -72,7 +98,8 @@ impl Selection {
     }
 
     fn watched(&self) -> Option<&Name> {
-        self.tree.as_ref().filter(|_| !self.on_tree.is_empty()).map(|(tree, _)| tree)
+        let has_leaf = !self.on_tree.is_empty() || self.has_asbr_on_tree();
+        self.tree.as_ref().filter(|_| has_leaf).map(|(tree, _)| tree)
     }
 }
 
@@ -155,7 +182,7 @@ impl Model {
         let key = Some(MemberKey::carrier(vpls, &carrier));
         let way = match &carrier {
             Carrier::Tree(tree, _) => Unit::Tree(tree.clone()),
-            Carrier::Replica(peer, _) => Unit::Lsp(*peer),
+            Carrier::Replica(peer, _) | Carrier::Feed(peer, _) => Unit::Lsp(*peer),
         };
         let unit = Unit::Carrier((vpls.clone(), carrier).into());
         let edges = [way, Unit::Mesh(vpls.clone())].map(|input| (input, unit.clone()));
@@ -181,8 +208,12 @@ impl Model {
         }
         let peer =
             |pw: &Pseudowire| (pw.peer, self.store.member(pw), service.tracked.contains(&pw.peer));
-        let peers = self.mesh_pseudowires(vpls).into_iter().map(peer).collect();
-        let mesh = self.vsi_id(vpls).map(|vsi| Mesh { vsi, peers });
+        let (abroad, near): (Vec<_>, Vec<_>) =
+            self.mesh_pseudowires(vpls).into_iter().partition(|pw| pw.via().is_some());
+        let peers = Vec::from_iter(near.into_iter().map(peer));
+        let has_asbr = service.tracked.len() > peers.iter().filter(|(.., it)| *it).count();
+        let abroad = Vec::from_iter(abroad.into_iter().map(|pw| self.store.member(pw)));
+        let mesh = self.vsi_id(vpls).map(|vsi| Mesh { vsi, peers, abroad: (abroad, has_asbr) });
         let Some(service) = self.selections.get_mut(vpls) else { return };
         if let Some((old, new)) = service.mesh.as_ref().zip(mesh.as_ref()) {
             let is_new = |peer: &_| old.peers.binary_search_by_key(peer, |it| it.0).is_err();
@@ -219,7 +250,7 @@ impl Model {
         let (selection, mesh) = (service.streams.get(&stream)?, service.mesh.as_ref()?);
         let id = |carrier: Carrier| self.store.member_ids.get(&MemberKey::carrier(vpls, &carrier));
         let tree = selection.on().filter(|it| service.trees_up.contains(it));
-        let tree = tree.filter(|_| !selection.on_tree.is_empty()).and_then(id);
+        let tree = tree.filter(|_| selection.watched().is_some()).and_then(id);
         let copy = |&(peer, pseudowire, is_tracked): &(Ipv4Addr, MemberId, bool)| {
             let asked = selection.replicated.binary_search_by_key(&peer, |(peer, _)| *peer);
             match asked.map(|at| selection.replicated[at].1) {
@@ -232,7 +263,19 @@ impl Model {
                 _ => (!is_tracked || !selection.is_pruned).then_some(pseudowire),
             }
         };
-        Some(tree.into_iter().chain(mesh.peers.iter().filter_map(copy)).collect())
+        let (abroad, is_tracked) = &mesh.abroad;
+        let is_fed =
+            selection.feeds().next().is_some() || tree.is_some() && selection.has_asbr_on_tree();
+        let is_unwanted = *is_tracked && selection.is_pruned && selection.asbrs.is_empty();
+        let abroad = abroad.iter().copied().filter(|_| !is_fed && !is_unwanted);
+        let copies = mesh.peers.iter().filter_map(copy).chain(selection.feeds().filter_map(id));
+        Some(tree.into_iter().chain(copies).chain(abroad).collect())
+    }
+
+    /// Whether a selected stream goes on the pseudowire to a peer.
+    pub fn is_copied_to(&self, vpls: &Name, stream: Stream, peer: Ipv4Addr) -> bool {
+        let both = self.selected(vpls, stream).zip(self.store.pseudowire(vpls, peer));
+        both.is_some_and(|(members, pw)| members.contains(&self.store.member(pw)))
     }
 
     /// The member's entry, and whether it is a tree that can be used.
@@ -247,6 +290,9 @@ impl Model {
                 let is_up = tree.branches.is_ok();
                 let member = service.tree_member(TreeMember { leaves_only, ..tree });
                 Some((Command::Member(id, Some(member)), is_up))
+            }
+            Carrier::Feed(asbr, label) => {
+                Some((Command::Member(id, Some(service.feed_member(asbr, label))), false))
             }
             Carrier::Replica(peer, label) => {
                 let pw = self.store.pseudowire(vpls, peer)?.clone();

@@ -1,6 +1,7 @@
 //! The table entries of one service.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use softpe_channel::{
     CircuitKey, Command, ETreeVlans, Entry, LabelAction, Member, MemberId, NextHop, Output,
@@ -11,7 +12,7 @@ use softpe_wire::{Label, Tpid, control_word, ethernet};
 
 use super::Model;
 use super::binding::{
-    Binding, Circuit, Hold, Hop, Name, Pseudowire, PwMode, TreeReceive, TreeSend, Vpls,
+    Binding, Circuit, Feed, Hold, Hop, Name, Pseudowire, PwMode, TreeReceive, TreeSend, Vpls,
 };
 use super::flood::TreeMember;
 use super::key::Part;
@@ -27,18 +28,20 @@ pub(super) struct Service<'a> {
     pub circuits: Vec<&'a Circuit>,
     pub pseudowires: Vec<&'a Pseudowire>,
     pub sends: Vec<&'a TreeSend>,
+    pub feeds: Vec<&'a Feed>,
 }
 
 impl Model {
     pub(super) fn service<'a>(&'a self, name: &'a Name) -> Option<Service<'a>> {
         let (id, vpls) = (self.vsi_id(name)?, self.store.vpls(name)?);
-        let (circuits, pseudowires, sends) = Default::default();
-        let mut service = Service { model: self, id, vpls, circuits, pseudowires, sends };
+        let (circuits, pseudowires, sends, feeds) = Default::default();
+        let mut service = Service { model: self, id, vpls, circuits, pseudowires, sends, feeds };
         for part in self.store.parts(name, Part::Vpls) {
             match part {
                 Binding::Circuit(ac) => service.circuits.push(ac),
                 Binding::Pseudowire(pw) => service.pseudowires.push(pw),
                 Binding::Send(send) => service.sends.push(send),
+                Binding::Feed(feed) => service.feeds.push(feed),
                 // They sort last, and may be thousands.
                 Binding::Receive(_) => break,
                 _ => {}
@@ -51,6 +54,16 @@ impl Model {
 impl Pseudowire {
     pub fn hold(&self) -> Option<&Hold> {
         self.signal.as_ref()?.hold.as_ref()
+    }
+
+    /// The ASBR that the peer is beyond.
+    pub fn via(&self) -> Option<Ipv4Addr> {
+        self.signal.as_ref()?.via
+    }
+
+    /// Where its LSP ends.
+    pub(super) fn far_end(&self) -> Ipv4Addr {
+        self.via().unwrap_or(self.peer)
     }
 
     /// Whether it is known how to read the peer's frames.
@@ -88,6 +101,10 @@ impl Service<'_> {
         let flood = self.flooding();
         for (id, tree) in flood.trees {
             out.entries.push(Command::Member(id, Some(self.tree_member(tree))));
+        }
+        for &feed in &self.feeds {
+            let member = self.feed_member(feed.asbr, feed.label);
+            out.entries.push(Command::Member(self.model.store.member(feed), Some(member)));
         }
         for (stream, (_, members)) in flood.streams {
             out.entries.push(Command::Stream(self.id, stream, Some(members)));
@@ -143,7 +160,7 @@ impl Service<'_> {
         let Pseudowire { flow_label, control_word, .. } = *pw;
         let usable = self.model.usable_pseudowire(self.vpls, pw);
         out.facts.push(Fact::state(Subject::Pseudowire(pw.vpls.clone(), pw.peer), &usable));
-        let routed = self.model.route_label(pw.peer);
+        let routed = self.model.route_label(pw.far_end());
         let outputs = usable.iter().flatten().map(|&(hop, path)| {
             let labels = path.pushed().into_iter().chain(routed).chain(pw.out_label).collect();
             Output::Mpls { hop, labels, flow_label: flow_label.send, control_word }
@@ -168,7 +185,7 @@ impl Service<'_> {
             for label in pw.signal.iter().filter_map(|signal| signal.former_label).chain([label]) {
                 out.entries.push(Command::Label(label, Some(LabelAction::Enter(entry))));
                 // A peer beyond a border has been given this label, and no other of the service's.
-                let paths = self.model.lsp(pw.peer).iter();
+                let paths = self.model.lsp(pw.far_end()).iter();
                 out.entries.extend(paths.filter_map(|hop| self.model.grant(&hop.interface, label)));
             }
         }
@@ -200,7 +217,7 @@ impl Service<'_> {
     }
 
     pub fn pseudowire_mtu(&self, pw: &Pseudowire, lsp: &Hop) -> u32 {
-        let transport = lsp.pushed().into_iter().chain(self.model.route_label(pw.peer));
+        let transport = lsp.pushed().into_iter().chain(self.model.route_label(pw.far_end()));
         let labels = transport.count() + 1 + usize::from(pw.flow_label.send);
         self.mtu_needed(labels, pw.control_word, pw.mode != PwMode::Raw)
     }
@@ -212,7 +229,7 @@ impl Service<'_> {
             needs.entry(interface).and_modify(|most| *most = mtu.max(*most)).or_insert(mtu);
         };
         for pw in &self.pseudowires {
-            for lsp in self.model.lsp(pw.peer) {
+            for lsp in self.model.lsp(pw.far_end()) {
                 need(&lsp.interface, self.pseudowire_mtu(pw, lsp));
             }
         }

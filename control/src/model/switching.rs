@@ -14,7 +14,7 @@ impl Model {
     pub(super) fn transit_yield(&self, label: Label) -> Option<Yield> {
         let transit = match self.store.get(&Key::Transit(label))? {
             Binding::Transit(transit) => transit,
-            Binding::Relay(relay) => return Some(self.relay_yield(relay)),
+            Binding::Relay(relay) => return Some(self.relay_yield(*relay)),
             _ => return None,
         };
         let mut facts = Vec::new();
@@ -31,18 +31,21 @@ impl Model {
         Some(Yield { entries: vec![Command::Label(label, Some(action))], facts })
     }
 
-    fn relay_yield(&self, &Relay { in_label, via, label }: &Relay) -> Yield {
-        let usable = self.usable_over(via, self.direct_lsp(via));
-        let facts = vec![Fact::state(Subject::Transit(in_label), &usable)];
-        let path = |(next, hop): (_, &Hop)| match label {
-            Label::IMPLICIT_NULL => Branch { hop: Some(next), label: hop.label, tunnel: None },
-            _ => Branch { hop: Some(next), label, tunnel: hop.pushed() },
+    fn relay_yield(&self, relay: Relay) -> Yield {
+        let usable = self.usable_over(relay.via, self.direct_lsp(relay.via));
+        let facts = vec![Fact::state(Subject::Transit(relay.in_label), &usable)];
+        let entry = |Relay { in_label, label, .. }| {
+            let path = |&(next, hop): &(_, &Hop)| match label {
+                Label::IMPLICIT_NULL => Branch { hop: Some(next), label: hop.label, tunnel: None },
+                _ => Branch { hop: Some(next), label, tunnel: hop.pushed() },
+            };
+            let paths = match &usable {
+                Ok(paths) => paths.iter().map(path).collect(),
+                Err(_) => vec![Branch { hop: None, label, tunnel: None }],
+            };
+            Command::Label(in_label, Some(LabelAction::Forward(paths)))
         };
-        let paths = match usable {
-            Ok(paths) => paths.into_iter().map(path).collect(),
-            Err(_) => vec![Branch { hop: None, label, tunnel: None }],
-        };
-        Yield { entries: vec![Command::Label(in_label, Some(LabelAction::Forward(paths)))], facts }
+        Yield { entries: relay.singles().map(entry).collect(), facts }
     }
 
     pub(super) fn tree_yield(&self, name: &Name) -> Option<Yield> {
@@ -63,8 +66,14 @@ impl Model {
                 facts.push(Fact::state(Subject::Branch(name.clone(), branch.next_hop), &usable));
                 branches.push(Branch { hop: usable.ok(), label: branch.label, tunnel: None });
             }
-            let delivery = self.delivery(tree).filter(|_| delivers);
-            entries.push(Command::Label(label, Some(LabelAction::Tree { branches, delivery })));
+            let action = match self.sole_stitch(tree).filter(|_| delivers) {
+                Some(stitch) => LabelAction::Stitch { branches, outputs: self.outputs(stitch) },
+                None => LabelAction::Tree {
+                    branches,
+                    delivery: self.delivery(tree).filter(|_| delivers),
+                },
+            };
+            entries.push(Command::Label(label, Some(action)));
         }
         Some(Yield { entries, facts })
     }
@@ -82,6 +91,8 @@ impl Model {
 
     fn delivery(&self, tree: &Tree) -> Option<Delivery> {
         match self.sole_receive(tree) {
+            // A segment and a service that both claim the tree may be different customers'.
+            Some(_) if self.stitches_from(tree).next().is_some() => None,
             Some(from) => self.usable_receive(from).ok().map(|(_, entry)| Delivery::Enter(entry)),
             None if tree.signalled.as_ref().is_some_and(|it| !it.is_leaf) => None,
             None => Some(Delivery::Context { root: tree.root?, control_word: tree.control_word }),

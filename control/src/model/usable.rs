@@ -172,7 +172,7 @@ impl Model {
     ) -> Result<Vec<(NextHop, &Hop)>, Down> {
         pw.tagging(vpls)?;
         pw.receives()?;
-        let paths = self.usable_lsp(pw.peer)?;
+        let paths = self.usable_lsp(pw.far_end())?;
         match pw.hold() {
             Some(hold) => Err(hold.into()),
             None => pw.out_label.map(|_| paths).ok_or(Down::NoOutLabel),

@@ -151,6 +151,9 @@ pub enum CircuitRole {
 pub struct Pseudowire {
     pub vpls: Name,
     pub peer: Ipv4Addr,
+    /// The ASBR that the peer is beyond, in option (b). The LSP and `out_label` are that router's.
+    #[serde(default)]
+    pub via: Option<Ipv4Addr>,
     pub state: State,
     pub reason: Option<String>,
     /// These two are `None` if it is static. The id is such as `pw-id 7`.
@@ -330,6 +333,19 @@ pub enum LabelAction {
     Vpls,
     /// Replicates to a tree's branches, and delivers to the services that receive from it.
     Tree,
+    /// Ends a segment of a tree, and sends its frames on the next ones.
+    Stitch,
+}
+
+/// One way on from the end of a segment: a tree that starts here, or a copy for one router.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Leg {
+    pub tree: Option<Name>,
+    pub to: Option<Ipv4Addr>,
+    /// Upstream-assigned on a tree, and otherwise that router's.
+    pub label: Option<wire::Label>,
+    pub state: State,
+    pub reason: Option<String>,
 }
 
 /// A reason that has dropped frames on a port.

@@ -132,6 +132,10 @@ impl Node {
         self.speakers.bgp.streams(&self.cx, counters)
     }
 
+    pub fn segments(&self, counters: &softpe_channel::Counters) -> Vec<bgp::view::Segment> {
+        self.speakers.bgp.segments(&self.cx, counters)
+    }
+
     pub fn interest(&self) -> &interest::Interest {
         &self.cx.interest
     }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::protocol::{Code, DEFAULT_ROUTE_LIMIT, MAX_ROUTE_LIMIT};
 use super::query::{Answer, missing, named};
-use crate::bgp::view::{Drop, LabelledRoute, Neighbor, Routes};
+use crate::bgp::view::{Drop, LabelledRoute, Neighbor, Routes, Segment};
 use crate::daemon::{Handle, Router};
 
 pub async fn neighbors(router: &Handle, name: Option<String>) -> Answer<Vec<Neighbor>> {
@@ -15,6 +15,16 @@ pub async fn neighbors(router: &Handle, name: Option<String>) -> Answer<Vec<Neig
 pub async fn labelled(router: &Handle, name: Option<String>) -> Answer<Vec<LabelledRoute>> {
     let all = router.with(|router| router.node.bgp(Instant::now()).labelled()).await?;
     named(all, name, "labeled route to", |route, name| name.parse() == Ok(route.to))
+}
+
+/// `name` is a route target, a route distinguisher, a PE or a group.
+pub async fn segments(router: &Handle, name: Option<String>) -> Answer<Vec<Segment>> {
+    let all = router.with_counters(|router, counters| router.node.segments(counters)).await?;
+    named(all, name, "segment for", |it, name| {
+        let has_address = |address| [Some(it.pe.into()), it.group].contains(&Some(address));
+        it.route_targets.iter().chain([&it.rd]).any(|id| id == name)
+            || name.parse().is_ok_and(has_address)
+    })
 }
 
 pub async fn drops(router: &Handle) -> Answer<Vec<Drop>> {

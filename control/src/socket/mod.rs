@@ -90,6 +90,9 @@ impl Client {
             }
             Request::ShowStreams { name } => self.reply(streams::streams(router, name).await).await,
             Request::ShowLdpDrops {} => self.reply(ldp::drops(router).await).await,
+            Request::ShowBgpSegments { name } => {
+                self.reply(bgp::segments(router, name).await).await
+            }
             Request::ShowBgpLabeled { name } => self.reply(bgp::labelled(router, name).await).await,
             Request::ShowRsvpNeighbors { name } => {
                 self.reply(rsvp::neighbors(router, name).await).await

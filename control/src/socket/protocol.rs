@@ -66,6 +66,9 @@ pub enum Request {
     ShowRsvpInterfaces {},
     ShowRsvpDrops {},
     ShowBgpDrops {},
+    ShowBgpSegments {
+        name: Option<String>,
+    },
     ShowBgpLabeled {
         name: Option<String>,
     },

@@ -24,6 +24,9 @@ pub enum Command {
     /// A label of the per-platform label space.
     Label(Label, Option<LabelAction>),
     ContextLabel(ContextLabel, Option<Entry>),
+    /// Makes such a label end a segment, as [`LabelAction::Stitch`] does. It is the same entry as
+    /// [`Command::ContextLabel`] sets and removes.
+    ContextStitch(ContextLabel, Vec<Output>),
     /// The mesh members that a stream goes to in place of [`Vsi::broadcast`].
     Stream(VsiId, Stream, Option<Vec<MemberId>>),
     /// Makes a VSI snoop. With `None` it stops, and loses its groups.
@@ -219,6 +222,12 @@ pub enum LabelAction {
     Tree {
         branches: Vec<Branch>,
         delivery: Option<Delivery>,
+    },
+    /// The end of a segment (RFC 7117 section 7.2). The packet is replicated to `branches`, and the
+    /// customer's frame, which follows this label at once, goes unread to each of `outputs`.
+    Stitch {
+        branches: Vec<Branch>,
+        outputs: Vec<Output>,
     },
 }
 

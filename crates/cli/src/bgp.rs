@@ -1,8 +1,10 @@
 //! `softpe show bgp`.
 
 use anyhow::Result;
-use softpe_control::bgp::view;
+use softpe_channel::Stream;
+use softpe_control::bgp::view::{self, SegmentRole};
 use softpe_control::protocol::{DEFAULT_ROUTE_LIMIT, MAX_ROUTE_LIMIT, Request};
+use softpe_wire::Label;
 
 use crate::client::Client;
 use crate::output::{Table, join, note, optional};
@@ -32,6 +34,12 @@ pub enum Subject {
         /// Only the one to this address
         name: Option<String>,
     },
+    /// Each tree that this ASBR stitches, from its incoming segment to its outgoing ones
+    #[command(alias = "segment")]
+    Segments {
+        /// Only those of this route target, route distinguisher, PE or group
+        name: Option<String>,
+    },
     /// Connections that were turned away, by reason
     Drops,
 }
@@ -43,6 +51,9 @@ pub async fn show(client: &mut Client, subject: Subject, json: bool) -> Result<(
         }
         Subject::Labeled { name } => {
             list(client, Request::ShowBgpLabeled { name }, json, "labeled routes", labelled).await
+        }
+        Subject::Segments { name } => {
+            list(client, Request::ShowBgpSegments { name }, json, "segments", segments).await
         }
         Subject::Drops => list(client, Request::ShowBgpDrops {}, json, "BGP drops", drops).await,
         Subject::Routes { name, limit } => {
@@ -94,6 +105,39 @@ fn labelled(routes: &[view::LabelledRoute]) -> Vec<Table> {
             &join(&route.borders, ","),
             &blank(&route.reason),
         ]);
+    }
+    vec![table]
+}
+
+/// A further outgoing segment has a line to itself.
+fn segments(segments: &[view::Segment]) -> Vec<Table> {
+    let way = |name: Option<String>, label: Option<Label>| {
+        join(&Vec::from_iter(name.into_iter().chain(label.map(|it| format!("label {it}")))), " ")
+    };
+    let mut table = Table::new("TARGETS PE >VE ROLE STREAM STATE FROM IN >FRAMES OUT REASON");
+    for it in segments {
+        let mut legs = it.out.iter().map(|leg| {
+            let name = leg.tree.as_deref().map(String::from).or(leg.to.map(|to| to.to_string()));
+            (way(name, leg.label), leg.reason.clone())
+        });
+        let (out, reason) = legs.next().unzip();
+        let is_stream = ![SegmentRole::Inclusive, SegmentRole::Standby].contains(&it.role);
+        table.row(&[
+            &join(&it.route_targets, ","),
+            &it.pe,
+            &it.ve_id,
+            &it.role,
+            &optional(is_stream.then_some(Stream { source: it.source, group: it.group })),
+            &it.state,
+            &it.upstream,
+            &way(it.in_tree.as_deref().map(String::from), it.in_label),
+            &it.traffic.frames,
+            &optional(out),
+            &blank(&it.reason.clone().or(reason.flatten())),
+        ]);
+        for (out, reason) in legs {
+            table.row(&[&"", &"", &"", &"", &"", &"", &"", &"", &"", &out, &blank(&reason)]);
+        }
     }
     vec![table]
 }

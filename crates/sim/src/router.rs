@@ -301,6 +301,12 @@ impl Network {
         self.node(router).streams(&counters)
     }
 
+    #[track_caller]
+    pub fn segments(&mut self, router: &str) -> Vec<bgp::view::Segment> {
+        let counters = self.engine(router).counters();
+        self.node(router).segments(&counters)
+    }
+
     /// For its counters and the addresses that it has learned.
     #[track_caller]
     pub fn engine(&mut self, router: &str) -> &mut InMemory {

@@ -127,16 +127,9 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             return self.switch_all(packet, top.with_ttl(ttl), &bound.branches).map(|()| None);
         }
         self.switch_copies(packet, top.with_ttl(ttl), &bound.branches);
-        let is_bud = !bound.branches.is_empty() && matches!(bound.local, Local::Context { .. });
         match self.deliver(&bound.local, frame, top, self.bytes(pull(packet, StackEntry::LEN))) {
-            // A bud carries services that it is no member of (RFC 7117 section 10).
-            Err(reason)
-                if is_bud && (top.is_bottom() || reason == DropReason::UnknownContextLabel) =>
-            {
-                self.pool.give(frame.at);
-                Ok(None)
-            }
-            arrival => arrival.map(Some),
+            Ok(arrival) => Ok(Some(arrival)),
+            Err(why) => self.pass_on(frame, packet, top.with_ttl(ttl), bound, why).map(|()| None),
         }
     }
 

@@ -51,6 +51,13 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
 
     #[inline(always)]
     fn send_by(&mut self, payload: Frame, exit: &Exit, to: &MemberEntry) -> Verdict {
+        let frame = self.encapsulate_flow(payload, exit);
+        self.enqueue(frame, exit, Some(to))
+    }
+
+    /// For an exit that may have a flow label.
+    #[inline(always)]
+    pub(super) fn encapsulate_flow(&mut self, payload: Frame, exit: &Exit) -> Frame {
         let frame = self.encapsulate(payload, exit);
         if exit.flow_label_at != 0 {
             let label = Label::for_flow(flow::hash(self.bytes(payload)));
@@ -58,7 +65,7 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
             let entry = StackEntry::new(label, true, 1);
             self.write(payload.at - u32::from(exit.flow_label_at), entry.to_bytes());
         }
-        self.enqueue(frame, exit, Some(to))
+        frame
     }
 
     /// Hands a copy of `frame` to `send`, and counts it as a drop if that fails.

@@ -10,6 +10,7 @@ mod emit;
 mod flow;
 mod multicast;
 mod outbox;
+mod stitch;
 mod train;
 mod transit;
 mod usual;

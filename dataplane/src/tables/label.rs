@@ -7,7 +7,7 @@ use softpe_channel::{Delivery, Entry, LabelAction};
 use softpe_ports::Pages;
 use softpe_wire::Label;
 
-use super::Swap;
+use super::{Exit, Swap};
 use crate::stats::MeterId;
 
 const LABELS: usize = Label::MAX.get() as usize + 1;
@@ -21,7 +21,11 @@ pub struct LabelEntry {
     /// The branches are paths of equal cost, and a flow takes one of them.
     pub multipath: bool,
     pub local: Local,
+    /// Those of [`Local::Stitch`].
+    pub exits: Box<[Exit]>,
 }
+
+const _: () = assert!(size_of::<LabelEntry>() == 64);
 
 /// What is done with a packet at this router.
 #[derive(Debug, Clone, Copy, Default)]
@@ -37,6 +41,7 @@ pub enum Local {
         root: Ipv4Addr,
         control_word: bool,
     },
+    Stitch,
 }
 
 impl LabelEntry {
@@ -45,6 +50,7 @@ impl LabelEntry {
             LabelAction::Forward(paths) => (&paths[..], Local::Nothing),
             LabelAction::Terminate => (&[][..], Local::Pop),
             LabelAction::Enter(entry) => (&[][..], Local::Enter(*entry)),
+            LabelAction::Stitch { branches, .. } => (&branches[..], Local::Stitch),
             LabelAction::Tree { branches, delivery } => (
                 &branches[..],
                 match *delivery {
@@ -58,7 +64,11 @@ impl LabelEntry {
         };
         let multipath = matches!(action, LabelAction::Forward(paths) if paths.len() > 1);
         let branches = branches.iter().map(Swap::from).collect();
-        Self { meter, branches, multipath, local }
+        let exits = match action {
+            LabelAction::Stitch { outputs, .. } => outputs.iter().filter_map(Exit::new).collect(),
+            _ => Box::default(),
+        };
+        Self { meter, branches, multipath, local, exits }
     }
 }
 

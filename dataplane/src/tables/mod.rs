@@ -34,6 +34,12 @@ pub struct Ingress {
     pub meter: MeterId,
 }
 
+/// An upstream-assigned label that ends a segment.
+pub struct Stitch {
+    pub exits: Box<[Exit]>,
+    pub meter: MeterId,
+}
+
 #[derive(Default)]
 pub struct PortEntry {
     pub role: Option<PortRole>,
@@ -118,6 +124,8 @@ pub struct Tables {
     pub members: Vec<MemberEntry>,
     pub labels: LabelSpace,
     contexts: HashMap<u64, Ingress>,
+    /// They are apart from `contexts`, which is read first, so that they cost a PE nothing.
+    stitches: HashMap<u64, Stitch>,
     pub streams: Streams<StreamEntry>,
     pub traces: Vec<(TraceFilter, Arc<Tap<Trace>>)>,
     pub captures: Vec<(PortId, Arc<Tap<Captured>>)>,
@@ -131,6 +139,7 @@ impl Tables {
             members: vec![MemberEntry::vacant(Owner::first(0))],
             labels: LabelSpace::new()?,
             contexts: HashMap::new(),
+            stitches: HashMap::new(),
             streams: Streams::default(),
             traces: Vec::new(),
             captures: Vec::new(),
@@ -141,6 +150,10 @@ impl Tables {
     #[inline(always)]
     pub fn context(&self, root: Ipv4Addr, label: Label) -> Option<&Ingress> {
         self.contexts.get(&context_key(root, label))
+    }
+
+    pub fn stitch(&self, root: Ipv4Addr, label: Label) -> Option<&Stitch> {
+        self.stitches.get(&context_key(root, label))
     }
 
     /// The member that an address was learned against, unless it has been flushed since.
@@ -211,7 +224,15 @@ impl Tables {
                     .set(*label, action.as_ref().map(|action| LabelEntry::new(action, meter)));
             }
             Command::ContextLabel(key, entry) => {
-                set(&mut self.contexts, context_key(key.root, key.label), ingress(entry));
+                let key = context_key(key.root, key.label);
+                self.stitches.remove(&key);
+                set(&mut self.contexts, key, ingress(entry));
+            }
+            Command::ContextStitch(key, outputs) => {
+                let key = context_key(key.root, key.label);
+                let exits = outputs.iter().filter_map(Exit::new).collect();
+                self.contexts.remove(&key);
+                self.stitches.insert(key, Stitch { exits, meter });
             }
             Command::Stream(vsi, stream, members) => {
                 let entry = members.as_deref().map(|to| StreamEntry { meter, members: to.into() });

@@ -174,7 +174,10 @@ impl<'a> Trial<'a> {
     fn compare_what_goes_up(&mut self) {
         let Rig { model, dataplane, .. } = &mut self.rig;
         let punts = dataplane.punts().into_iter().map(|punt| model.name_punt(punt).unwrap());
-        assert_eq!(Vec::from_iter(punts), std::mem::take(&mut self.table.punts));
+        // Services take turns, and each one's come in order.
+        let mut both = [Vec::from_iter(punts), std::mem::take(&mut self.table.punts)];
+        both.iter_mut().for_each(|punts| punts.sort_by_key(|punt| punt.vpls.clone()));
+        assert_eq!(both[0], both[1]);
         let measured = dataplane.measure().streams.into_iter().map(|(vsi, stream, traffic)| {
             ((model.vsi_name(vsi).unwrap().to_string(), (stream.source, stream.group)), traffic)
         });

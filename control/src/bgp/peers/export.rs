@@ -16,7 +16,7 @@ use softpe_wire::bgp::{
 use tracing::warn;
 
 use super::EVERYTHING;
-use super::border::keep_from_trees;
+use super::border::{is_for, is_leaf, keep_from_trees, offer_segment};
 use super::constraint::Constraint;
 use super::peer::Peer;
 use crate::bgp::path::{self, DEFAULT_LOCAL_PREF, Path, Source};
@@ -199,7 +199,8 @@ impl Export {
             let first = match self.config.option() {
                 None if !best.is_from_border => Some(best),
                 None => {
-                    rib.relayed(key).or(path::best(paths.iter().filter(|it| !it.is_from_border)))
+                    let inwards = rib.relayed(key).filter(|it| it.is_from_border);
+                    inwards.or(path::best(paths.iter().filter(|it| !it.is_from_border)))
                 }
                 Some(_) => paths.iter().find(|it| it.source == Source::Local).or(rib.relayed(key)),
             };
@@ -238,6 +239,12 @@ impl Export {
             _ if stays_in_as && self.relation == Relation::External => false,
             // Within the AS there are LSPs to these PEs.
             Source::Local if path.nlri.family() == Family::Labelled => self.config.border.is_some(),
+            // An answer across a border is for one neighbour, which gets no other route of ours.
+            Source::Local if has(Community::NO_ADVERTISE) || self.config.is_stitched() => {
+                self.config.is_stitched()
+                    && is_leaf(&path.nlri)
+                    && is_for(self.address, &path.attributes)
+            }
             Source::Local => true,
             Source::Peer(..) if self.config.option() == Some(InterAs::E) => false,
             Source::Peer(from, relation) => {
@@ -272,6 +279,9 @@ impl Export {
         }
         if self.config.option() == Some(InterAs::E) {
             keep_from_trees(self.local.address.into(), &mut attributes);
+        }
+        if self.config.is_stitched() {
+            offer_segment(&path.nlri, self.local.address.into(), &mut attributes);
         }
         let is_ours = is_membership || self.config.border.is_some();
         (if is_ours { self.local.address.into() } else { path.next_hop }, attributes)

@@ -18,9 +18,6 @@ use crate::model::binding::{Name, Signal};
 use crate::node::tunnels::{self, TunnelId};
 use crate::node::{Context, Exhausted};
 
-/// A tree's inclusive tunnels have the numbers up to this in their names.
-const LAST_INCLUSIVE: u32 = 4096;
-
 /// Where a stream is to go.
 #[derive(Clone)]
 pub(super) struct Way {
@@ -130,8 +127,7 @@ impl Lanes {
             self.forget(cx, &way.key, &id);
         }
         let label = label?;
-        let suffix = if number > LAST_INCLUSIVE { number } else { number + (1 << 20) };
-        let name = Name::from(format!("{tree}#{suffix}"));
+        let name = SignalledTree::labelled_name(&tree, number);
         let root = tunnels::Root { id: id.clone(), name: name.clone(), tree, control_word: false };
         cx.tunnels.root(root);
         Ok(Lane { way: way.clone(), tunnel: Some((id, name)), label })

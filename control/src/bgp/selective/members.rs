@@ -5,18 +5,19 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use softpe_wire::Label;
-use softpe_wire::bgp::{RouteTarget, SPmsi, Tunnel};
+use softpe_wire::bgp::{McastVplsKey, RouteTarget, SPmsi, Tunnel};
 
 use super::{Terms, leaf_ad};
 use crate::bgp::path::{self, Source};
 use crate::bgp::rib::Rib;
+use crate::bgp::trees;
 use crate::model::binding::PwMode;
 use crate::node::{Context, Timers};
 
 /// For a new member's first answer, which its mLDP joins may overtake.
 const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
-/// Only a PE with a mesh pseudowire can be a leaf, whoever else answers.
+/// Only a PE with a mesh pseudowire can be a leaf, whoever else answers, or an ASBR for such PEs.
 #[derive(Default)]
 pub(super) struct Members {
     peers: BTreeMap<Ipv4Addr, Peer>,
@@ -26,6 +27,8 @@ pub(super) struct Members {
     misfits: usize,
     /// Those whose pseudowire is so new that their silence means nothing yet.
     newcomers: Timers<Ipv4Addr>,
+    /// If some peers are beyond ASBRs, whether all of those take frames as they are on a tunnel.
+    abroad: Option<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,6 +37,8 @@ struct Peer {
     /// In an E-Tree, it cannot take the tag off.
     is_plain: bool,
     is_excepted: bool,
+    /// If it is beyond an ASBR, whether it takes frames as they are on a tunnel.
+    abroad: Option<bool>,
 }
 
 /// What a Leaf A-D route comes to.
@@ -61,6 +66,35 @@ impl Members {
         self.answers.contains_key(&pe)
     }
 
+    pub fn is_abroad(&self, pe: Ipv4Addr) -> bool {
+        self.peers.get(&pe).is_some_and(|peer| peer.abroad.is_some())
+    }
+
+    /// Whether a leaf is an ASBR, and no PE.
+    pub fn is_asbr(&self, leaf: Ipv4Addr) -> bool {
+        !self.peers.contains_key(&leaf)
+    }
+
+    /// What the ASBRs' answers to one of our routes ask for.
+    pub fn read_asbrs(
+        &self,
+        cx: &Context,
+        rib: &Rib,
+        terms: &Terms,
+        route: SPmsi,
+        has_tunnel: bool,
+    ) -> BTreeMap<Ipv4Addr, Request> {
+        let Some(are_alike) = self.abroad else { return BTreeMap::new() };
+        let answers = trees::asbr_answers(cx, rib, &terms.floods, McastVplsKey::SPmsi(route));
+        let request = |label: Option<Label>| match label {
+            Some(_) => Request::Copy(label.filter(|_| are_alike)),
+            None if has_tunnel && !are_alike => Request::Misfit,
+            None => Request::Tunnel,
+        };
+        let answers = answers.filter(|(asbr, _)| self.is_asbr(*asbr));
+        answers.map(|(asbr, label)| (asbr, request(label))).collect()
+    }
+
     /// Whether no tunnel may be used, as it could bring a member a stream beside its own copy.
     pub fn has_misfit(&self) -> bool {
         self.misfits > 0
@@ -73,17 +107,21 @@ impl Members {
             let is_plain =
                 terms.floods.e_tree.is_some() && !matches!(pw.mode, PwMode::ETree { .. });
             let is_excepted = terms.floods.except.contains(&pw.peer);
-            (pw.peer, Peer { out_label: pw.out_label, is_plain, is_excepted })
+            let vlans = pw.signal.as_ref().and_then(|signal| signal.peer_vlans);
+            let is_alike = pw.hold().is_some_and(|it| !it.receives) || vlans == terms.floods.e_tree;
+            let abroad = pw.via().map(|_| is_alike);
+            (pw.peer, Peer { out_label: pw.out_label, is_plain, is_excepted, abroad })
         }));
         let gone = self.peers.keys().filter(|pe| !new.contains_key(pe));
         let others = new.iter().filter(|(pe, it)| self.peers.get(pe) != Some(it)).map(|(pe, _)| pe);
         let changed = gone.chain(others).copied().collect();
         let has_label = |it: &Peer| it.out_label.is_some();
-        for (pe, peer) in &new {
+        for (pe, peer) in new.iter().filter(|(_, peer)| peer.abroad.is_none()) {
             if self.peers.get(pe).is_none_or(|old| has_label(peer) && !has_label(old)) {
                 self.newcomers.set(*pe, cx.now + FIRST_ANSWER);
             }
         }
+        self.abroad = new.values().filter_map(|peer| peer.abroad).reduce(|all, it| all && it);
         self.peers = new;
         changed
     }
@@ -114,8 +152,9 @@ impl Members {
         has_tunnel: bool,
         pe: Ipv4Addr,
     ) -> Option<Request> {
-        let (peer, ours) = (self.peers.get(&pe)?, RouteTarget::ipv4(cx.router_id, 0));
-        let paths = rib.paths(&leaf_ad(route, pe).key()).iter();
+        let peer = self.peers.get(&pe).filter(|peer| peer.abroad.is_none())?;
+        let ours = RouteTarget::ipv4(cx.router_id, 0);
+        let paths = rib.paths(&leaf_ad(route, pe).key()).iter().filter(|it| !it.is_from_border);
         let path =
             path::best(paths.filter(|it| it.source != Source::Local && it.has_target(ours)))?;
         Some(match &path.attributes.pmsi {

@@ -62,6 +62,7 @@ impl Service {
         let takes_tunnel =
             |pe| tunnel.is_some_and(|(id, name)| cx.tunnels.reaches(id, pe) && !is_down(name));
         let is_copied = |pe: &_| match flow.leaves.get(pe) {
+            _ if members.is_abroad(*pe) => cx.model.is_copied_to(vpls, stream, *pe),
             Some(request) => *request != Request::Tunnel || !takes_tunnel(*pe),
             None => !members.is_tracked(*pe) || stream == Stream::ALL,
         };

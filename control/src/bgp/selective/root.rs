@@ -16,8 +16,8 @@ use super::lanes::{Lane, Lanes, Way, Ways};
 use super::members::{Members, Request};
 use super::{Shared, Terms, s_pmsi};
 use crate::bgp::rib::Rib;
-use crate::model::Selection;
 use crate::model::binding::Signal;
+use crate::model::{Passage, Selection};
 use crate::node::{Context, Timers};
 
 /// For the last frames on a tunnel to arrive, which a withdrawal might overtake.
@@ -169,9 +169,13 @@ impl Root {
             };
             let lane = flow.lane.as_ref().filter(|_| flow.stage == Stage::Sending);
             let tunnel = lane.and_then(|lane| lane.tunnel.as_ref());
-            for pe in pes {
-                let new =
-                    self.members.read(cx, rib, route(cx, terms, stream), tunnel.is_some(), pe);
+            let ours = route(cx, terms, stream);
+            let asbrs = self.members.read_asbrs(cx, rib, terms, ours, tunnel.is_some());
+            let former = flow.leaves.keys().filter(|leaf| self.members.is_asbr(**leaf));
+            let others = BTreeSet::from_iter(former.chain(asbrs.keys()).copied());
+            for pe in pes.into_iter().chain(others) {
+                let read = || self.members.read(cx, rib, ours, tunnel.is_some(), pe);
+                let new = asbrs.get(&pe).copied().or_else(read);
                 let old = flow.leaves.remove(&pe);
                 if old.is_none()
                     && new == Some(Request::Tunnel)
@@ -288,11 +292,18 @@ impl Root {
         let mut selection =
             Selection { tree, is_pruned: stream != Stream::ALL, ..Selection::default() };
         for (&pe, request) in &flow.leaves {
+            let is_reached = tunnel.is_some_and(|(id, _)| cx.tunnels.reaches(id, pe));
             match *request {
-                Request::Copy(label) => selection.replicated.push((pe, label)),
-                _ if tunnel.is_some_and(|(id, _)| cx.tunnels.reaches(id, pe)) => {
-                    selection.on_tree.push(pe);
+                request if self.members.is_asbr(pe) => {
+                    let passage = match request {
+                        Request::Copy(Some(label)) => Passage::Feed(label),
+                        Request::Tunnel if is_reached => Passage::Tree,
+                        _ => Passage::Closed,
+                    };
+                    selection.asbrs.push((pe, passage));
                 }
+                Request::Copy(label) => selection.replicated.push((pe, label)),
+                _ if is_reached => selection.on_tree.push(pe),
                 _ if tunnel.is_some() && self.grafts.get(&(stream, pe)).is_some() => {}
                 _ => selection.replicated.push((pe, None)),
             }
@@ -318,7 +329,7 @@ impl Root {
     }
 }
 
-pub(super) const MISFIT: &str = "a PE that knows nothing of E-Tree joins their trees";
+pub(super) const MISFIT: &str = "a PE that knows nothing of E-Tree joins their trees, or one with other VLANs is beyond an ASBR";
 
 impl Flow {
     /// Whether it is to have a tunnel, and has none.

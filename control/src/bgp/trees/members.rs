@@ -2,27 +2,30 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
+use std::sync::Arc;
 
-use softpe_channel::ETreeVlans;
 use softpe_wire::bgp::{Attributes, NlriKey, Pmsi, Tunnel};
 
 use super::leaf::{Offer, Refusal};
 use crate::Few;
-use crate::bgp::path;
+use crate::bgp::path::{self, Path};
 use crate::bgp::rib::Rib;
 use crate::config::BgpFloods;
+use crate::e_tree;
 use crate::model::binding::Signal;
 use crate::node::tunnels::TunnelId;
 
 #[derive(Default)]
 pub(super) struct Members {
-    /// The next hops of each imported key. They stand for its originators, whom it does not name.
+    /// The PEs of each imported key.
     routes: BTreeMap<NlriKey, Few<Ipv4Addr>>,
     members: BTreeMap<Ipv4Addr, Member>,
     stale: BTreeSet<Ipv4Addr>,
     /// Those that our tree stands in for, sorted.
     peers: Vec<Ipv4Addr>,
+    /// Those that are beyond an ASBR in option (b). Segments reach all of them or none.
+    pub abroad: BTreeSet<Ipv4Addr>,
     doubts: BTreeMap<Ipv4Addr, Doubt>,
 }
 
@@ -43,6 +46,8 @@ pub(super) enum Doubt {
     Plain,
     #[error("uses tunnel type {0}")]
     TunnelType(u8),
+    #[error("is beyond an ASBR, which cannot map its E-Tree VLANs")]
+    Mapped,
 }
 
 impl Members {
@@ -58,6 +63,11 @@ impl Members {
         self.doubts.first_key_value().map(|(pe, doubt)| (*pe, *doubt))
     }
 
+    /// Whether there are members beyond ASBRs, and segments can serve them.
+    pub fn take_segments(&self) -> bool {
+        !self.abroad.is_empty() && !self.doubts.keys().any(|pe| self.abroad.contains(pe))
+    }
+
     pub fn any_has_tree_to_join(&self) -> bool {
         self.members.values().any(|member| member.has_tree_to_join)
     }
@@ -70,11 +80,7 @@ impl Members {
     }
 
     pub fn handle_route(&mut self, rib: &Rib, floods: &BgpFloods, key: &NlriKey) {
-        let hops = rib.imported(key, &floods.import).filter_map(|path| match path.next_hop {
-            IpAddr::V4(pe) => Some(pe),
-            IpAddr::V6(_) => None,
-        });
-        let pes = Few::from_iter(hops);
+        let pes = Few::from_iter(rib.imported(key, &floods.import).filter_map(|path| path.pe()));
         for pe in self.routes.remove(key).iter().flatten().chain(&pes) {
             let keys = &mut self.members.entry(*pe).or_default().keys;
             match (keys.binary_search(key), pes.contains(pe)) {
@@ -100,22 +106,27 @@ impl Members {
         for pe in mem::take(&mut self.stale) {
             let Some(member) = self.members.get_mut(&pe) else { continue };
             let best = |key| {
-                let paths = rib.imported(key, &floods.import).filter(|path| path.next_hop == pe);
-                Some(&*path::best(paths)?.attributes)
+                path::best(rib.imported(key, &floods.import).filter(|path| path.pe() == Some(pe)))
             };
-            let routes = Vec::from_iter(member.keys.iter().filter_map(best));
+            let paths = Vec::from_iter(member.keys.iter().filter_map(best));
+            let routes = Vec::from_iter(paths.iter().map(|path| &*path.attributes));
+            let is_abroad = paths.iter().any(|path| path.via().is_some());
+            _ = if is_abroad { self.abroad.insert(pe) } else { self.abroad.remove(&pe) };
             // A PE's label blocks agree but for a moment. Two trees might bring a frame twice.
-            let with_tree = routes.iter().find(|route| tree(route).is_some());
+            let with_tree = paths.iter().find(|path| tree(&path.attributes).is_some());
             member.has_tree_to_join =
-                with_tree.and_then(|it| tree(it)).is_some_and(|it| !is_rsvp_te(it));
-            follow(pe, with_tree.map_or(Ok(None), |route| offer(pe, route, floods)));
+                with_tree.and_then(|it| tree(&it.attributes)).is_some_and(|it| !is_rsvp_te(it));
+            let read = |it: &&Arc<Path>| offer(it.via().unwrap_or(pe), &it.attributes, floods);
+            follow(pe, with_tree.map_or(Ok(None), read));
 
             // The routes of a PE that begins to join have new labels, so one is enough to tell.
             // RSVP-TE tries every member (RFC 7117 section 4.2).
             let is_willing =
                 |it: &&Attributes| floods.signal == Some(Signal::RsvpTe) || !replicates(it);
-            let may_join = routes.iter().any(is_willing) && !floods.except.contains(&pe);
-            match routes.iter().find_map(|it| doubt(pe, it, floods)).filter(|_| may_join) {
+            let may_join =
+                is_abroad || routes.iter().any(is_willing) && !floods.except.contains(&pe);
+            match routes.iter().find_map(|it| doubt(pe, is_abroad, it, floods)).filter(|_| may_join)
+            {
                 Some(doubt) => _ = self.doubts.insert(pe, doubt),
                 None => _ = self.doubts.remove(&pe),
             }
@@ -134,7 +145,7 @@ impl Members {
     }
 }
 
-fn replicates(route: &Attributes) -> bool {
+pub(in crate::bgp) fn replicates(route: &Attributes) -> bool {
     route.pmsi.as_ref().is_some_and(|it| matches!(it.tunnel, Tunnel::IngressReplication { .. }))
 }
 
@@ -147,11 +158,15 @@ fn is_rsvp_te(tunnel: &Tunnel) -> bool {
     matches!(tunnel, Tunnel::RsvpTe { .. })
 }
 
-fn doubt(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> {
+fn doubt(pe: Ipv4Addr, is_abroad: bool, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> {
     if floods.configured_peers.contains(&pe) {
         Some(Doubt::Configured)
     } else if floods.e_tree.is_some() && route.e_tree().is_none() {
         Some(Doubt::Plain)
+    } else if is_abroad {
+        let is_other =
+            floods.e_tree.is_some() && floods.e_tree != route.e_tree().map(e_tree::vlans);
+        is_other.then_some(Doubt::Mapped)
     } else if floods.signal == Some(Signal::RsvpTe) {
         None
     } else {
@@ -162,27 +177,37 @@ fn doubt(pe: Ipv4Addr, route: &Attributes, floods: &BgpFloods) -> Option<Doubt> 
     }
 }
 
-/// RFC 7117 section 4.2.
+/// RFC 7117 section 4.2. `root` is the route's next hop.
 pub(in crate::bgp) fn offer(
-    pe: Ipv4Addr,
+    root: Ipv4Addr,
     route: &Attributes,
     floods: &BgpFloods,
 ) -> Result<Option<Offer>, Refusal> {
     let is_wanted = |it: &&Pmsi| floods.joins || is_rsvp_te(&it.tunnel) && floods.joins_rsvp_te;
     let Some(pmsi) = route.pmsi.as_ref().filter(is_wanted) else { return Ok(None) };
+    let vlans = route.e_tree().map(e_tree::vlans);
+    match joinable(root, pmsi, floods.joins_rsvp_te)? {
+        // Such a root floods to us by pseudowire, even before it has our route.
+        _ if floods.configured_peers.contains(&root) => Err(Refusal::Configured),
+        _ if vlans.is_some() && floods.e_tree.is_none() => Err(Refusal::Tagged),
+        tunnel => Ok(Some(Offer { tunnel, label: pmsi.label, vlans })),
+    }
+}
+
+/// The tunnel of a route whose next hop is `root`, if any router could join it.
+pub(in crate::bgp) fn joinable(
+    root: Ipv4Addr,
+    pmsi: &Pmsi,
+    has_rsvp: bool,
+) -> Result<TunnelId, Refusal> {
     let tunnel =
         TunnelId::from_pmsi(&pmsi.tunnel).ok_or(Refusal::TunnelType(pmsi.tunnel.code()))?;
-    let vlans = route.e_tree();
-    let vlans = vlans.map(|it| ETreeVlans { root_vlan: it.root_vlan, leaf_vlan: it.leaf_vlan });
     match pmsi.label {
-        _ if is_rsvp_te(&pmsi.tunnel) && !floods.joins_rsvp_te => Err(Refusal::NoRsvp),
+        _ if is_rsvp_te(&pmsi.tunnel) && !has_rsvp => Err(Refusal::NoRsvp),
         // RFC 5331 section 7: the label would be looked up in another router's space.
-        _ if tunnel.root() != Some(pe) => Err(Refusal::Foreign),
+        _ if tunnel.root() != Some(root) => Err(Refusal::Foreign),
         _ if !tunnel.is_joinable() => Err(Refusal::TooLong),
         Some(label) if label.is_reserved() => Err(Refusal::Reserved(label)),
-        // Such a root floods to us by pseudowire, even before it has our route.
-        _ if floods.configured_peers.contains(&pe) => Err(Refusal::Configured),
-        _ if vlans.is_some() && floods.e_tree.is_none() => Err(Refusal::Tagged),
-        label => Ok(Some(Offer { tunnel, label, vlans })),
+        _ => Ok(tunnel),
     }
 }

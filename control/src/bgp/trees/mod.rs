@@ -8,6 +8,7 @@
 //!   member that takes no tree's frames gets a pseudowire's copy beside the tree's: one that
 //!   says so, or that RSVP-TE has yet to reach.
 
+mod asbrs;
 mod bundle;
 mod grouping;
 mod leaf;
@@ -19,7 +20,9 @@ use std::mem;
 use std::time::Instant;
 
 use hashbrown::HashMap;
-use softpe_wire::bgp::{Nlri, NlriKey, Pmsi, RouteTarget, Tunnel};
+use softpe_wire::bgp::{
+    McastVpls, McastVplsKey, Nlri, NlriKey, Pmsi, RouteDistinguisher, RouteTarget, Tunnel,
+};
 
 use super::application::Application;
 use super::rib::Rib;
@@ -28,17 +31,20 @@ use crate::model::binding::{Name, Signal};
 use crate::node::host::HostChange;
 use crate::node::tunnels::TunnelId;
 use crate::node::{Context, ServiceChange};
+use asbrs::Asbrs;
+pub(super) use asbrs::asbr_answers;
 use bundle::{Bundles, Place};
 use leaf::Leaf;
 pub(super) use leaf::{Offer, Refusal, receive};
 use members::Members;
-pub(super) use members::offer;
+pub(super) use members::{joinable, offer, replicates};
 use root::Root;
 
 #[derive(Default)]
 pub(super) struct Trees {
     services: BTreeMap<Name, Service>,
     importers: HashMap<RouteTarget, Name>,
+    by_rd: HashMap<RouteDistinguisher, Name>,
     bundles: Bundles,
     root: Root,
     leaf: Leaf,
@@ -50,6 +56,7 @@ pub(super) struct Trees {
 struct Service {
     config: BgpFloods,
     members: Members,
+    asbrs: Asbrs,
     pmsi: Option<Pmsi>,
 }
 
@@ -57,22 +64,29 @@ impl Application for Trees {
     fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling) {
         let none = BTreeMap::new();
         let wanted = signalling.bgp.as_ref().map_or(&none, |bgp| &bgp.floods);
-        for (name, service) in &self.services {
+        for (name, service) in &mut self.services {
             if !wanted.get(name).is_some_and(|new| service.config.keeps_label_as(new)) {
                 self.root.close(cx, name);
             }
             if !wanted.contains_key(name) {
+                service.asbrs.close(cx, rib, name);
                 service.members.pes().for_each(|pe| self.leaf.follow(cx, name, pe, Ok(None)));
             }
         }
         self.services.retain(|name, _| wanted.contains_key(name));
         self.importers.clear();
+        self.by_rd.clear();
         for (name, config) in wanted {
-            let new =
-                || Service { config: config.clone(), members: Members::default(), pmsi: None };
+            let new = || Service {
+                config: config.clone(),
+                members: Members::default(),
+                asbrs: Asbrs::default(),
+                pmsi: None,
+            };
             let service = self.services.entry(name.clone()).or_insert_with(new);
             service.config = config.clone();
             service.members.review(rib, config);
+            self.by_rd.extend(config.site.map(|(rd, _)| (rd, name.clone())));
             self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
         }
         self.bundles.configure(cx, signalling);
@@ -95,6 +109,10 @@ impl Application for Trees {
         {
             members.handle_route(rib, config, key);
             self.stale.insert(name.clone());
+        } else if let Nlri::McastVpls(route) = key.route()
+            && let McastVpls::Leaf { key: McastVplsKey::LabelBlock { rd, .. }, .. } = **route
+        {
+            self.stale.extend(self.by_rd.get(&rd).cloned());
         }
     }
 
@@ -129,10 +147,13 @@ impl Trees {
         mem::take(&mut self.outdated).into_iter().filter_map(attribute).collect()
     }
 
-    fn update(&mut self, cx: &mut Context, rib: &Rib, name: &Name) {
-        let Some(Service { config, members, pmsi }) = self.services.get_mut(name) else { return };
+    fn update(&mut self, cx: &mut Context, rib: &mut Rib, name: &Name) {
+        let Some(Service { config, members, asbrs, pmsi }) = self.services.get_mut(name) else {
+            return;
+        };
         let follow = |pe, offer| self.leaf.follow(cx, name, pe, offer);
         let have_changed = members.update(rib, config, follow);
+        asbrs.follow(cx, rib, name, config, members);
         let tree = config.tree.as_ref();
         if let Some(tree) = tree.filter(|_| have_changed) {
             self.bundles.handle_members(cx, tree, name);
@@ -142,7 +163,7 @@ impl Trees {
         let declines = !config.joins && (replicates || members.any_has_tree_to_join());
         let tree = tree.filter(|_| !declines);
         let place: Option<Place> = tree.and_then(|tree| self.bundles.place(cx, tree, name));
-        let own = self.root.follow(cx, name, place, members);
+        let own = self.root.follow(cx, name, place, members, asbrs.on_tunnel());
         let replication = Tunnel::IngressReplication { endpoint: cx.router_id.into() };
         let new = if declines { Some(Pmsi::new(replication, None)) } else { own };
         if mem::replace(pmsi, new) != *pmsi {

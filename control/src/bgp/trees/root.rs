@@ -14,7 +14,7 @@ use tracing::warn;
 
 use super::bundle::Place;
 use super::members::{Doubt, Members};
-use crate::model::binding::{Binding, Name, Scope, TreeSend};
+use crate::model::binding::{Binding, Name, Scope, Signal, TreeSend};
 use crate::node::tunnels::{self, TunnelId};
 use crate::node::{Awaiting, Context, Timers};
 
@@ -35,7 +35,11 @@ struct Sender {
     /// Its upstream label, or the number of a tunnel that it has to itself.
     label: Label,
     tunnel: tunnels::Root,
+    /// The members of this AS that it is for, and the ASBRs. Sorted.
     peers: Vec<Ipv4Addr>,
+    asbrs: Vec<Ipv4Addr>,
+    /// The members that the ASBRs stand for.
+    abroad: Vec<Ipv4Addr>,
     /// Those that get its floods on the tunnel.
     served: Vec<Ipv4Addr>,
     doubt: Option<(Ipv4Addr, Doubt)>,
@@ -61,6 +65,7 @@ impl Root {
         vpls: &Name,
         place: Option<Place>,
         members: &Members,
+        asbrs: Vec<Ipv4Addr>,
     ) -> Option<Pmsi> {
         let is_moved = |it: &Sender| place.as_ref().is_none_or(|new| !new.is_on(&it.place));
         if place.is_none() || self.senders.get(vpls).is_some_and(is_moved) {
@@ -72,7 +77,12 @@ impl Root {
         }
         let sender = self.senders.get_mut(vpls)?;
         sender.place = place;
-        sender.set_peers(cx, members.peers());
+        let near = members.peers().iter().filter(|pe| !members.abroad.contains(pe));
+        let mut leaves = Vec::from_iter(near.chain(&asbrs).copied());
+        leaves.sort_unstable();
+        leaves.dedup();
+        sender.set_peers(cx, &leaves);
+        (sender.asbrs, sender.abroad) = (asbrs, members.abroad.iter().copied().collect());
         if mem::replace(&mut sender.doubt, members.doubt()) != sender.doubt
             && let Some(why) = sender.obstacle()
         {
@@ -125,7 +135,8 @@ impl Root {
         }
         for vpls in mem::take(&mut self.stale) {
             let Some(sender) = self.senders.get_mut(&vpls) else { continue };
-            let is_joined = !sender.peers.is_empty() && cx.model.is_tree_up(&sender.tunnel.name);
+            let has_members = !sender.peers.is_empty() || !sender.abroad.is_empty();
+            let is_joined = has_members && cx.model.is_tree_up(&sender.tunnel.name);
             match (sender.stage, is_joined) {
                 (Stage::Unjoined, true) => {
                     self.switchovers.set(vpls.clone(), cx.now + sender.place.switchover_delay);
@@ -171,10 +182,21 @@ impl Root {
         cx.tunnels.root(tunnel.clone());
         self.riders.entry(tunnel.id.clone()).or_default().insert(vpls.clone());
         self.announcing.push(cx, (vpls.clone(), label));
-        let (peers, served, stage) = (Vec::new(), Vec::new(), Stage::Announcing);
+        let (stage, (peers, asbrs, abroad, served)) = (Stage::Announcing, Default::default());
         self.senders.insert(
             vpls.clone(),
-            Sender { place, label, tunnel, peers, served, doubt: None, stage, is_sending: false },
+            Sender {
+                place,
+                label,
+                tunnel,
+                peers,
+                asbrs,
+                abroad,
+                served,
+                doubt: None,
+                stage,
+                is_sending: false,
+            },
         );
     }
 }
@@ -205,7 +227,13 @@ impl Sender {
         self.is_sending = self.stage == Stage::Sending
             && self.doubt.is_none()
             && (self.is_sending || self.served.is_empty());
-        self.served.extend(self.peers.iter().filter(|pe| cx.tunnels.reaches(id, **pe)));
+        let reached = self.peers.iter().filter(|pe| cx.tunnels.reaches(id, **pe));
+        let (asbrs, pes): (Vec<_>, Vec<_>) = reached.partition(|it| self.asbrs.contains(it));
+        self.served.extend::<Vec<Ipv4Addr>>(pes);
+        // An ASBR of another make joins an mLDP tree without a word.
+        if !asbrs.is_empty() || id.signal() == Signal::Mldp {
+            self.served.extend(&self.abroad);
+        }
         self.served.sort_unstable();
     }
 

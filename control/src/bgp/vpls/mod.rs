@@ -19,6 +19,7 @@ use crate::config::Signalling;
 use crate::model::binding::Name;
 use crate::node::host::HostChange;
 use crate::node::{Awaiting, Context, ServiceChange, Timers};
+pub(super) use pseudowire::replica;
 use service::Service;
 
 #[derive(Default)]

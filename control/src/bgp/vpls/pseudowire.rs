@@ -3,12 +3,14 @@
 use std::net::Ipv4Addr;
 
 use softpe_channel::ETreeVlans;
-use softpe_wire::bgp::{ETree, FlowLabel, Layer2Info, VeId};
+use softpe_wire::bgp::{ETree, FlowLabel, Layer2Info, Nlri, VeId};
 
 use crate::bgp::path::Path;
 use crate::config::BgpVpls;
 use crate::e_tree::{self, Conflict};
-use crate::model::binding::{FlowLabels, Hold, Name, Pseudowire, PwMode, PwSignal, Signaller};
+use crate::model::binding::{
+    FlowLabels, Hold, Name, Pseudowire, PwMode, PwSignal, Replica, Signaller,
+};
 
 /// What a PE's routes say.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,6 +41,8 @@ pub(super) enum Mismatch {
     Mtu(u16, u16),
     #[error("the peer asks for sequence numbers, which are not sent")]
     Sequenced,
+    #[error("the peer has other E-Tree VLANs, and no address to tell which end is to map them")]
+    Nameless,
     #[error(transparent)]
     ETree(#[from] Conflict),
 }
@@ -57,6 +61,10 @@ impl Offer {
     pub fn read(path: &Path) -> Self {
         let info = path.attributes.layer2_info().unwrap_or(Layer2Info::vpls(0));
         Self { info, e_tree: path.attributes.e_tree() }
+    }
+
+    pub fn vlans(&self) -> Option<ETreeVlans> {
+        self.e_tree.map(e_tree::vlans)
     }
 
     pub fn terms(&self) -> Terms {
@@ -107,6 +115,20 @@ impl From<Mismatch> for Hold {
     }
 }
 
+/// How an ASBR makes a frame from a site's tree look as if it came by that site's pseudowire to the
+/// PE of the route `to`. `None` if there is no such pseudowire, or it has another tag than the tree.
+pub(in crate::bgp) fn replica(from: &Path, to: &Path) -> Option<Replica> {
+    let (Nlri::LabelBlock(sender), Nlri::LabelBlock(block)) = (&from.nlri, &to.nlri) else {
+        return None;
+    };
+    let (theirs, ours) = (Offer::read(to), Offer::read(from));
+    let is_alike = ours.e_tree.is_none() || ours.vlans() == theirs.vlans();
+    let Encapsulation { control_word, flow_label, .. } =
+        ours.agree(&theirs, true).ok().filter(|_| is_alike)?;
+    let label = block.label_for(sender.ve_id)?;
+    Some(Replica { to: to.pe()?, label, control_word, flow_label: flow_label.send })
+}
+
 /// One that keeps a pseudowire from receiving too.
 pub(super) fn hold(why: String, is_routine: bool) -> Hold {
     Hold { reason: why.into(), receives: false, is_routine }
@@ -115,8 +137,14 @@ pub(super) fn hold(why: String, is_routine: bool) -> Hold {
 /// One without labels.
 pub(super) fn blank(vpls: &Name, peer: Ipv4Addr, ve_id: VeId) -> Pseudowire {
     let id = format!("ve-id {ve_id}").into();
-    let signal =
-        PwSignal { by: Signaller::Bgp, id, former_label: None, peer_vlans: None, hold: None };
+    let signal = PwSignal {
+        by: Signaller::Bgp,
+        id,
+        former_label: None,
+        peer_vlans: None,
+        via: None,
+        hold: None,
+    };
     Pseudowire {
         vpls: vpls.clone(),
         peer,

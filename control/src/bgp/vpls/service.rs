@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use softpe_wire::bgp::{Attributes, ExtendedCommunity, Layer2Info, Nlri, NlriKey, Pmsi, VeId};
@@ -12,9 +12,10 @@ use tracing::{info, warn};
 
 use super::blocks::Blocks;
 use super::homing::{self, Rivals, Role};
-use super::pseudowire::{self, Offer, hold};
+use super::pseudowire::{self, Mismatch, Offer, hold};
 use super::sending::{Sending, Use};
 use crate::Few;
+use crate::bgp::marks;
 use crate::bgp::path::{self, Path, Source};
 use crate::bgp::rib::Rib;
 use crate::config::BgpVpls;
@@ -185,10 +186,10 @@ impl Service {
     ) {
         let Some(mut site) = self.sites.remove(&ve_id) else { return };
         let paths = site.paths(rib, &self.config);
-        let pes = BTreeSet::from_iter(paths.clone().filter_map(|path| pe(path)));
+        let pes = BTreeSet::from_iter(paths.clone().filter_map(|path| path.pe()));
         let best = homing::elect(paths.chain(own));
         let is_homed = best.is_some_and(|path| Offer::read(path).info.preference != 0);
-        (site.chosen, site.is_homed) = (best.and_then(|path| pe(path)), is_homed);
+        (site.chosen, site.is_homed) = (best.and_then(|path| path.pe()), is_homed);
         for &pe in site.pes.iter().chain(&pes) {
             let claims = self.claims.entry(pe).or_default();
             set(claims, ve_id, pes.contains(&pe));
@@ -220,6 +221,9 @@ impl Service {
         let mut pseudowire = pseudowire::blank(&self.name, to, ve_id);
         // Option (e): split horizon must let frames pass between the two ASes' meshes.
         pseudowire.spoke = self.config.borders.contains_key(&to);
+        let routes = self.sites[&ve_id].paths(rib, &self.config).filter(|it| it.pe() == Some(to));
+        let via = path::best(routes).and_then(|route| route.via());
+        pseudowire.signal.iter_mut().for_each(|signal| signal.via = via);
         let outcome = self.negotiate(cx, rib, ve_id, &mut pseudowire);
         let lost = self.lost(self.config.ve_id, cx.router_id).or(outcome.err());
         if let Some(signal) = &mut pseudowire.signal {
@@ -255,12 +259,14 @@ impl Service {
             _ => None,
         };
         let routes = self.sites[&ve_id].paths(rib, &self.config);
-        let route = path::best(routes.filter(|it| pe(it) == Some(to) && label_in(it).is_some()));
+        let route = path::best(routes.filter(|it| it.pe() == Some(to) && label_in(it).is_some()));
         let Some((label, theirs)) = route.and_then(|it| Some((label_in(it)?, Offer::read(it))))
         else {
             return Err(hold(format!("the peer has announced no label for VE ID {own_id}"), true));
         };
         pseudowire.out_label = Some(label);
+        // A site's blocks may come by two ASBRs for a moment, and each label is its own ASBR's.
+        pseudowire.signal.iter_mut().for_each(|it| it.via = route.and_then(|route| route.via()));
         // A standby notes how the forwarder sends, since it will take over the same label.
         let forwarder = self.rival(cx).and_then(|rival| {
             let route = homing::elect(self.sites[&own_id].paths(rib, &self.config))?;
@@ -268,6 +274,9 @@ impl Service {
         });
         let address = self.config.borders.get(&to).copied().unwrap_or(cx.router_id);
         let (ours, from) = forwarder.unwrap_or((Offer::new(&self.config), address));
+        if marks::is_stand_in(to) && ours.vlans().zip(theirs.vlans()).is_some_and(|(a, b)| a != b) {
+            return Err(Mismatch::Nameless.into());
+        }
         let encapsulation = ours.agree(&theirs, from < to)?;
         let new = Use { label, theirs: theirs.terms(), encapsulation };
         let wait = self.sending.entry(ve_id).or_insert(Sending::new(new)).follow(new, cx.now);
@@ -296,13 +305,8 @@ impl Site {
         config: &'a BgpVpls,
     ) -> impl Iterator<Item = &'a Arc<Path>> + Clone {
         let paths = self.keys.iter().flat_map(|key| rib.imported(key, &config.import));
-        paths.filter(|path| pe(path).is_some())
+        paths.filter(|path| path.pe().is_some())
     }
-}
-
-/// LSPs lead only to IPv4 addresses.
-fn pe(path: &Path) -> Option<Ipv4Addr> {
-    if let IpAddr::V4(address) = path.next_hop { Some(address) } else { None }
 }
 
 /// Puts an item into a sorted list, or takes it out. Most have one, for which a tree is too large.

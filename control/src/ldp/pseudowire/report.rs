@@ -100,6 +100,7 @@ impl Pseudowire {
                 by: Signaller::Ldp,
                 id: self.wanted.id.to_string().into(),
                 former_label: None,
+                via: None,
                 peer_vlans: theirs.and_then(|theirs| theirs.e_tree).map(e_tree::vlans),
                 hold,
             }),

@@ -2,6 +2,7 @@
 
 mod aggregation;
 mod service;
+mod stitch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
@@ -164,7 +165,15 @@ impl Model {
 
     /// The platform's labels, then each root's.
     pub fn labels(&self, counters: &Counters) -> Vec<view::Label> {
-        let mut views: Vec<_> = self.store.all().filter_map(|b| self.label(b, counters)).collect();
+        let mut views = Vec::new();
+        for binding in self.store.all() {
+            if let Binding::Relay(relay) = binding {
+                let singles = relay.singles().map(Binding::Relay);
+                views.extend(singles.filter_map(|single| self.label(&single, counters)));
+            } else {
+                views.extend(self.label(binding, counters));
+            }
+        }
         views.sort_by_key(|view| (view.context, view.label));
         views.dedup();
         views
@@ -228,6 +237,10 @@ impl Model {
                     ..view(None, tree.in_label?, LabelAction::Tree, usable)
                 }
             }
+            Binding::Stitch(stitch) => match &stitch.tree {
+                None => view(None, stitch.label, LabelAction::Stitch, Ok(())),
+                Some(tree) => view(Some(tree.root), tree.label?, LabelAction::Stitch, Ok(())),
+            },
             Binding::Pseudowire(pw) => {
                 let usable = pw.tagging(self.store.vpls(&pw.vpls)?).and(pw.receives());
                 let base = view(None, pw.in_label?, LabelAction::Vpls, usable);

@@ -29,6 +29,7 @@ impl Service<'_> {
             .collect();
         let tx = (self.circuits.iter().map(|ac| model.store.member(*ac)))
             .chain(self.pseudowires.iter().map(|pw| model.store.member(*pw)))
+            .chain(self.feeds.iter().map(|feed| model.store.member(*feed)))
             .chain(flood.trees.keys().copied())
             .chain(model.carriers(&vpls.name));
         let traffic = Totals::new(sum(counters, rx), sum(counters, tx.map(Meter::Member)));
@@ -90,12 +91,13 @@ impl Service<'_> {
             Ok((Some(Tag::ETree(vlans)), _)) => (None, Some(vlans)),
             _ => (None, None),
         };
-        let paths = self.model.lsp(pw.peer);
+        let paths = self.model.lsp(pw.far_end());
         let lsp = self.model.foremost(paths);
         let tx = sum(counters, [Meter::Member(self.model.store.member(pw))]);
         view::Pseudowire {
             vpls: pw.vpls.clone(),
             peer: pw.peer,
+            via: pw.via(),
             state,
             reason,
             signalled_by: pw.signal.as_ref().map(|signal| signal.by),
@@ -120,7 +122,7 @@ impl Service<'_> {
             interface: lsp.map(|lsp| lsp.interface.clone()),
             next_hop: lsp.map(|lsp| lsp.next_hop),
             lsp_label: lsp.and_then(Hop::pushed),
-            route_label: self.model.route_label(pw.peer),
+            route_label: self.model.route_label(pw.far_end()),
             paths: self.model.path_views(paths),
             core_mtu: lsp.and_then(|lsp| Some(self.model.links.get(&lsp.interface)?.mtu)),
             core_mtu_needed: lsp.map(|lsp| self.pseudowire_mtu(pw, lsp)),

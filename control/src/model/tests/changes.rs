@@ -50,6 +50,7 @@ fn one_selected_stream_or_one_branch_is_all_that_is_computed() {
 
     let (mut rig, name) = (Rig::new(blue([])), Name::from("blue"));
     let on_hd = |viewers: &[u8]| Selection {
+        asbrs: Vec::new(),
         tree: Some(("hd".into(), None)),
         on_tree: viewers.iter().copied().map(pe).collect(),
         replicated: Vec::new(),

@@ -57,6 +57,8 @@ enum Lab {
     Rsvp,
     /// Two ASes share a VPLS and an E-Tree over VLANs between their border routers
     InterAsA,
+    /// The same over swapped labels and segmented trees, with no bridge at the border
+    InterAsB,
     /// The same over labelled routes, with one tree from end to end
     InterAsC,
     /// The same over pseudowires between the border routers
@@ -90,6 +92,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Lab::Iptv => iptv::run(network, &mut session),
             Lab::Rsvp => rsvp::run(network, &mut session),
             Lab::InterAsA => inter_as::run(network, &mut session, InterAs::A),
+            Lab::InterAsB => inter_as::run(network, &mut session, InterAs::B),
             Lab::InterAsC => inter_as::run(network, &mut session, InterAs::C),
             Lab::InterAsE => inter_as::run(network, &mut session, InterAs::E),
             Lab::Ldp => ldp::run(network, &mut session),

@@ -154,6 +154,10 @@ impl VplsId {
 pub struct VeId(pub(super) u16);
 
 impl VeId {
+    /// The bounds of what a route may have, for ranges.
+    pub const MIN: Self = Self(0);
+    pub const MAX: Self = Self(u16::MAX);
+
     pub const fn get(self) -> u16 {
         self.0
     }

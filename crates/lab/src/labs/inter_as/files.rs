@@ -55,6 +55,7 @@ impl Side<'_> {
                 &format!("{{ interface = \"{port}\", vlan = 10, snooping = {{ bridge = true }} }}"),
                 &format!("{{ interface = \"{port}\", vlan = 20, leaf-vlan = 21 }}"),
             ),
+            InterAs::B => format!("{across}option = \"b\"\n{shared}tree = \"all\"\n"),
             InterAs::C => format!(
                 "{across}option = \"c\"\nexport-prefixes = [{}]\nimport-prefixes = [{}]\n{}{shared}",
                 self.prefixes(),

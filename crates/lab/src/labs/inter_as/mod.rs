@@ -28,6 +28,7 @@ const BORDER: usize = 2;
 #[derive(Clone, Copy, PartialEq)]
 pub enum InterAs {
     A,
+    B,
     C,
     E,
 }
@@ -49,6 +50,7 @@ pub fn run(network: &Network, session: &mut Session, option: InterAs) -> Result<
         InterAs::A => {
             "(a): each ASBR bridges, and the border has a VLAN for blue and two for the E-Tree"
         }
+        InterAs::B => "(b): the ASBRs swap labels, and stitch each PE's tree to one of their own",
         InterAs::C => "(c): the ASBRs only switch labels, and each PE's tree goes from end to end",
         InterAs::E => "(e): each ASBR bridges, and the border has a pseudowire for each service",
     };
@@ -91,7 +93,7 @@ impl Lab {
             InterAs::A => {
                 Veth::CORE.watch((&asbr1.node, asbr2.name()), (&asbr2.node, asbr1.name()))?
             }
-            InterAs::C | InterAs::E => asbr1.border(asbr2)?,
+            InterAs::B | InterAs::C | InterAs::E => asbr1.border(asbr2)?,
         });
         if option == InterAs::C {
             asbr1.route(asbr2, asbr2)?;
@@ -151,7 +153,7 @@ impl Lab {
 
     fn wait_for_trees(&self) -> Result<()> {
         let (bridges, peers): (&[Router], &[usize]) = match self.option {
-            InterAs::C => (&[], &[2, 2, 2]),
+            InterAs::B | InterAs::C => (&[], &[2, 2, 2]),
             InterAs::A | InterAs::E => (&self.asbrs, &[1, 2, 2, 1, 2]),
         };
         for (router, peers) in self.pes.iter().chain(bridges).zip(peers) {
@@ -263,10 +265,12 @@ impl Lab {
         session.passed(format_args!(
             "asbr1 counted all as {reason}: its {count} other labels, alone and beneath explicit null"
         ))?;
-        if self.option == InterAs::A {
-            return Ok(());
-        }
-        session.say(format_args!("\n{}", asbr1.command(&["show", "borders"])?.trim_end()))
+        let shown = match self.option {
+            InterAs::A => return Ok(()),
+            InterAs::B => asbr2.command(&["show", "bgp", "segments"])?,
+            InterAs::C | InterAs::E => asbr1.command(&["show", "borders"])?,
+        };
+        session.say(format_args!("\n{}", shown.trim_end()))
     }
 }
 

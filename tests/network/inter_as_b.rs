@@ -1,0 +1,128 @@
+//! Option (b): swapped label blocks and segmented trees.
+
+use softpe_control::bgp::view::SegmentRole;
+use softpe_control::model::Model;
+use softpe_control::model::view::State;
+use softpe_sim::{Network, mac};
+
+use crate::bgp_support::{pws, routes};
+use crate::inter_as_support::*;
+
+pub const SHARED: &str = "option = 'b', route-targets = ['65000:1', '65000:2']";
+pub const SIGNALS: [&str; 3] = ["mldp", "rsvp-te", "ingress-replication"];
+
+/// Makes a router of an AS with mLDP one of an AS with this technology.
+pub fn with_signal(text: &str, signal: &str) -> String {
+    let protocol = if signal == "rsvp-te" { "[rsvp]" } else { "[ldp]" };
+    text.replace("[ldp]", protocol).replace("'mldp'", &format!("'{signal}'"))
+}
+
+pub fn asbr_b(name: &str, keys: &str) -> String {
+    let (asn, other, its_asn) = if name == "wb" { (WEST, "eb", EAST) } else { (EAST, "wb", WEST) };
+    let border = across(name, other, its_asn, &format!("{SHARED}, tree = 'all', {keys}"));
+    format!("[ldp]\n{}{TREE}", asbr_bgp(asn, &border))
+}
+
+/// `edit` has each router's name and file.
+pub fn stitched(signals: [&str; 2], keys: &str, edit: impl Fn(&str, String) -> String) -> Network {
+    let mut net = Network::new("w1-wp-wb=eb-ep-e1 w2-wp ep-e2");
+    for name in net.names() {
+        let text = match &name[1..] {
+            "p" => "[ldp]".into(),
+            "b" => asbr_b(&name, keys),
+            _ => pe(&name),
+        };
+        let signal = signals[usize::from(name.starts_with('e'))];
+        net.start(&name, &with_signal(&edit(&name, text), signal));
+    }
+    net.run_seconds(8);
+    net
+}
+
+/// The member that a PE has learned a station against.
+pub fn learned(net: &mut Network, pe: &str, station: &str) -> Option<String> {
+    let all = net.engine(pe).macs();
+    let all = net.show(pe, |model, _| model.macs(&all));
+    all.into_iter().find(|it| it.mac == mac(station)).map(|it| it.member)
+}
+
+#[track_caller]
+fn assert_learns_against_the_sender(net: &mut Network) {
+    for (from, at) in [("w1", "e1"), ("w2", "e1"), ("e1", "w2"), ("e2", "w2")] {
+        net.broadcast(from);
+        assert_eq!(learned(net, at, from), Some(format!("pw {}", net.id(from))));
+    }
+}
+
+#[test]
+fn each_pe_has_a_pseudowire_of_its_own_through_asbrs_that_only_swap_labels() {
+    let mut net = stitched(["mldp"; 2], "", |_, text| text);
+    assert_joined(&mut net);
+    assert_learns_against_the_sender(&mut net);
+    let asbr = net.id("wb");
+    let abroad =
+        pws(&mut net, "w1").into_iter().filter(|pw| &*pw.vpls == "s1" && pw.via == Some(asbr));
+    assert_eq!(Vec::from_iter(abroad.map(|pw| pw.peer)), ["e1", "e2"].map(|pe| net.id(pe)));
+    assert!(net.show("wb", Model::vpls).is_empty() && net.engine("wb").macs().is_empty());
+    assert!(routes(&net, "eb", "65000:3").iter().all(|route| route.as_path.is_empty()));
+
+    // Each P router pops the label of an LSP, and each ASBR swaps the pseudowire's.
+    let trace = net.send("w1", "e1");
+    assert_eq!(Vec::from_iter(trace.crossings.iter().map(|it| it.labels().len())), [2, 1, 1, 2, 1]);
+
+    // What one ASBR shows as a tree's way out, the other shows as its way in.
+    let (trace, w1) = (net.broadcast("w1"), net.id("w1"));
+    let [west, east] = ["wb", "eb"].map(|asbr| {
+        let mut all = net.segments(asbr).into_iter();
+        all.find(|it| it.pe == w1 && it.route_targets == ["65000:1"]).unwrap()
+    });
+    let on_border = trace.crossings.iter().find(|it| it.to == "eb").unwrap().labels();
+    assert_eq!((west.role, west.state, west.upstream), (SegmentRole::Inclusive, State::Up, w1));
+    assert_eq!((west.out[0].to, west.out[0].label), (Some(net.address("eb")), Some(on_border[0])));
+    assert_eq!((east.in_label, on_border.len()), (Some(on_border[0]), 1));
+    assert!(west.in_tree.is_some() && east.out[0].tree.is_some());
+    assert!(west.traffic.frames > 0 && east.traffic.frames == west.traffic.frames);
+}
+
+#[test]
+fn segments_may_share_a_tunnel() {
+    for signals in [["mldp", "rsvp-te"], ["rsvp-te", "mldp"]] {
+        let mut net = stitched(signals, "aggregate = true", |_, text| text);
+        assert_joined(&mut net);
+        assert_learns_against_the_sender(&mut net);
+        let rooted =
+            net.show("eb", Model::trees).into_iter().filter(|it| it.name.starts_with("all"));
+        assert_eq!(rooted.count(), 1);
+    }
+}
+
+#[test]
+fn an_as_with_ingress_replication_sends_and_takes_one_copy_at_the_border() {
+    // The pseudowires of s1 have a control word and a flow label, which no tree has.
+    let flows = |_: &str, text: String| text.replacen("ve-id", "flow-label = true, ve-id", 1);
+    let mut net = stitched(["mldp", "ingress-replication"], "", flows);
+    for (from, others) in [("w1", ["e1", "e2", "w2"]), ("e1", ["e2", "w1", "w2"])] {
+        let trace = net.broadcast(from);
+        assert_eq!((trace.receivers(), border_copies(&trace)), (others.into(), 1), "{from}");
+        let trace = net.broadcast(&format!("{from}-leaf"));
+        assert_eq!(trace.receivers(), ["e1-root", "e2-root", "w1-root", "w2-root"]);
+        assert_eq!(border_copies(&trace), 1);
+    }
+    assert_learns_against_the_sender(&mut net);
+}
+
+#[test]
+fn the_border_honours_only_the_blocks_and_segments_that_it_was_told_of() {
+    let mut net = stitched(["mldp"; 2], "", |_, text| text);
+    // In each of two services, a block for each of our two PEs and a segment for each of theirs.
+    assert_eq!(border(&mut net, "wb").labels.len(), 2 * (2 * 16 + 2));
+    assert_refuses_the_rest(&mut net);
+    net.stop("w2");
+    net.stop("e2");
+    net.run_seconds(2);
+    assert_eq!(border(&mut net, "wb").labels.len(), 2 * (16 + 1));
+    net.cut("wb", "eb");
+    net.run_seconds(1);
+    assert!(net.segments("wb").iter().all(|it| it.out.is_empty()));
+    assert!(pws(&mut net, "w1").is_empty());
+}
