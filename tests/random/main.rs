@@ -17,7 +17,7 @@ use std::{env, thread};
 
 use tracing::subscriber::{NoSubscriber, with_default};
 
-const SEEDS: u64 = 8;
+const SEEDS: u64 = 24;
 /// After so many failures the rest are not tried.
 const MAX_FAILURES: usize = 20;
 
