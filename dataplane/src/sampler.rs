@@ -11,7 +11,7 @@ use std::{io, mem};
 use bytemuck::Zeroable;
 use hashbrown::DefaultHashBuilder;
 use softpe_channel::{Id, Stream, Traffic, VsiId};
-use softpe_ports::Pages;
+use softpe_ports::{Pages, prefetch};
 
 use crate::stats::Counter;
 
@@ -63,6 +63,8 @@ struct Tally {
     period: u64,
     buckets: Pages<[Slot; WAYS]>,
     used: Vec<u16>,
+    /// The last sample and its bucket, which is being fetched: waiting for it would cost most of all.
+    pending: Option<(usize, Key, Traffic)>,
     random: fastrand::Rng,
 }
 
@@ -74,6 +76,7 @@ impl Sampler {
                 period,
                 buckets,
                 used,
+                pending: None,
                 random: fastrand::Rng::new(),
             }))
         };
@@ -101,7 +104,10 @@ impl Sampler {
             let (vsi, is_ipv4) = (vsi.index() as u16, group.is_ipv4());
             let key = Key { source: bits(source), group: bits(group), vsi, is_ipv4 };
             let bucket = self.hasher.hash_one(key) as usize % BUCKETS;
-            tally.add(bucket, key, frames, frames * u64::from(len));
+            tally.settle();
+            tally.buckets[bucket][..2].iter().for_each(|slot| prefetch(&slot.frames));
+            prefetch(&tally.buckets[bucket]);
+            tally.pending = Some((bucket, key, Traffic { frames, bytes: frames * u64::from(len) }));
         }
         let before = if pace.period.get() == tally.period { pace.frames.get() } else { 0 };
         pace.period.set(tally.period);
@@ -118,6 +124,7 @@ impl Sampler {
         let mut spare = self.spare.lock().unwrap_or_else(PoisonError::into_inner);
         spare.period += 2;
         mem::swap(&mut *spare, &mut *self.tally.lock().unwrap_or_else(PoisonError::into_inner));
+        spare.settle();
         let Tally { buckets, used, .. } = &mut *spare;
         for bucket in used.drain(..) {
             for slot in buckets[usize::from(bucket)].iter_mut().take_while(|it| it.frames != 0) {
@@ -137,7 +144,8 @@ impl Sampler {
 impl Tally {
     /// In a full bucket a newcomer wears down the lightest stream, and takes its place once that
     /// has sent less than all who came for it (after Misra and Gries). So the heavy ones stay.
-    fn add(&mut self, index: usize, key: Key, frames: u64, bytes: u64) {
+    fn settle(&mut self) {
+        let Some((index, key, Traffic { frames, bytes })) = self.pending.take() else { return };
         let bucket = &mut self.buckets[index];
         if bucket[0].frames == 0 {
             self.used.push(index as u16);

@@ -61,6 +61,18 @@ fn the_bgp_benchmark_measures_two_small_pes_and_the_one_asked_for() -> Result<()
 }
 
 #[test]
+fn the_scale_benchmark_fills_a_pe_at_three_sizes() -> Result<()> {
+    on_xdp(|_| {
+        let rows = bench("bench scale --services 20 --pes 10")?;
+        assert_eq!(Vec::from_iter(rows.iter().map(|row| &row["macs"])), [500, 5000, 5000]);
+        for figure in ["routes_seconds", "macs_seconds", "streams_seconds", "peak_resident_mib"] {
+            assert!(rows.iter().all(|row| row[figure].as_f64() > Some(0.0)), "{rows:?}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
 fn the_streams_benchmark_measures_both_pes_under_its_load() -> Result<()> {
     on_xdp(|_| {
         let rows = bench("bench streams --streams 200 --changes 100 --seconds 1")?;

@@ -16,6 +16,7 @@ mod files;
 mod frame_sizes;
 mod frr;
 mod frr_daemons;
+mod hostile;
 mod inter_as;
 mod interfaces;
 mod labs;
@@ -40,6 +41,7 @@ mod show;
 #[path = "../skip.rs"]
 mod skip;
 mod snooping;
+mod soak;
 mod switch;
 mod toolkit;
 mod top;

@@ -4,10 +4,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use serde_json::{Value, json};
+use serde_json::json;
 use softpe_lab::{Host, Network, Router, Signal, Veth, wait_until};
 
-use crate::support::{Pair, Steady, local_service, shell, station};
+use crate::support::{Pair, Steady, local_service, no_buffer_has_leaked, shell, station};
 
 on_both!(
     a_burst_drains_completely_and_no_buffer_leaks,
@@ -19,17 +19,6 @@ on_both!(
 fn counter(pe: &Router, interface: &str, name: &str) -> Result<u64> {
     let port = pe.wait_row("ports", json!({ "interface": interface }))?;
     port[name].as_u64().with_context(|| format!("no {name} in {port}"))
-}
-
-/// With no port left, every buffer must be free.
-fn no_buffer_has_leaked(pe: &Router) -> Result<()> {
-    pe.reload("")?;
-    let mut buffers = Value::Null;
-    let all_free = wait_until("every buffer to be free", || {
-        buffers = pe.status()?["buffers"].take();
-        Ok(buffers["free"].is_u64() && buffers["free"] == buffers["total"])
-    });
-    all_free.with_context(|| buffers.to_string())
 }
 
 fn a_burst_drains_completely_and_no_buffer_leaks(net: &Network) -> Result<()> {

@@ -1,13 +1,14 @@
 //! What the tests share.
 
-use std::env;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
+use std::{env, fs};
 
-use anyhow::{Result, ensure};
-use softpe_lab::{Frame, Host, Io, Link, Load, Network, Node, Router, Stream, Veth};
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+use softpe_lab::{Frame, Host, Io, Link, Load, Network, Node, Router, Stream, Veth, wait_until};
 use softpe_wire::Mac;
 
 pub use crate::skip::skip;
@@ -89,6 +90,21 @@ impl Steady {
         ensure!(sent > 0 && faults == (0, 0, 0), "of {sent}, lost, surplus and wrong: {faults:?}");
         Ok(outcome)
     }
+}
+
+/// With no port left, every buffer must be free.
+pub fn no_buffer_has_leaked(pe: &Router) -> Result<()> {
+    let file = fs::read_to_string(pe.config_path())?;
+    let kept = ["router-id", "socket", "dataplane."];
+    let lines = file.lines().filter(|line| kept.iter().any(|key| line.starts_with(key)));
+    fs::write(pe.config_path(), Vec::from_iter(lines).join("\n"))?;
+    pe.command(&["reload"])?;
+    let mut buffers = Value::Null;
+    let all_free = wait_until("every buffer to be free", || {
+        buffers = pe.status()?["buffers"].take();
+        Ok(buffers["free"].is_u64() && buffers["free"] == buffers["total"])
+    });
+    all_free.with_context(|| buffers.to_string())
 }
 
 /// Makes a command run without privileges.

@@ -84,7 +84,11 @@ fn in_option_b_a_selective_tree_may_be_merged_into_the_inclusive_one() {
     links.sort();
     assert_eq!(links.join(" "), "eb>ep ep>e1 ep>e2 w1>wp wb>eb wp>wb");
     assert!(net.segments("eb").iter().any(|it| it.role == SegmentRole::Merged));
-    assert!(!has_binding_of(&net, "eb"), "no S-PMSI route goes on into the east");
+    let from_eb =
+        routes(&net, "e2", "l2vpn-mcast-vpls").into_iter().filter(|it| it.next_hop == net.id("eb"));
+    let passed_on =
+        Vec::from_iter(from_eb.map(|it| it.route).filter(|it| !it.contains("Leaf A-D")));
+    assert_eq!(passed_on, [""; 0], "no S-PMSI route goes on into the east");
 }
 
 #[test]

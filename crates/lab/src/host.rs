@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::unistd::getegid;
 use socket2::{Domain, Protocol, Socket, Type};
-use softpe_wire::Mac;
+use softpe_wire::{Mac, checksum, ethernet};
 
 use crate::frame::payload;
 use crate::{Frame, Node, PATIENCE, Tap, UDP_PORT, Veth, fence, wait_for};
@@ -65,6 +65,36 @@ impl Host {
     /// Starts a frame from this host.
     pub fn frame(&self, to: Mac) -> Frame {
         Frame::new(to, self.mac)
+    }
+
+    /// A frame of a stream, which the host's own stack does not see.
+    pub fn stream(&self, vlan: Option<u16>, group: Ipv4Addr, note: &str) -> Result<Frame> {
+        self.multicast(vlan, group).udp(self.ip.into(), group.into(), note)
+    }
+
+    /// An IGMPv3 report (RFC 3376 section 4.2). Each record is its type, its group and its sources.
+    pub fn report(&self, records: &[(u8, Ipv4Addr, &[Ipv4Addr])]) -> Frame {
+        let mut message = vec![0x22, 0, 0, 0, 0, 0, 0, records.len() as u8];
+        for (kind, group, sources) in records {
+            message.extend([*kind, 0, 0, sources.len() as u8]);
+            message.extend([group].into_iter().chain(*sources).flat_map(Ipv4Addr::octets));
+        }
+        let (routers, [high, low]) =
+            (Ipv4Addr::new(224, 0, 0, 22), (24 + message.len() as u16).to_be_bytes());
+        let fixed = [0x46, 0xc0, high, low, 0, 0, 0, 0, 1, 2, 0, 0];
+        let mut header =
+            [&fixed[..], &self.ip.octets(), &routers.octets(), &[0x94, 4, 0, 0]].concat();
+        for (bytes, at) in [(&mut header, 10), (&mut message, 2)] {
+            let sum = !checksum::sum(0, bytes);
+            bytes[at..at + 2].copy_from_slice(&sum.to_be_bytes());
+        }
+        self.multicast(None, routers).then(&header).then(&message).padded(60)
+    }
+
+    fn multicast(&self, vlan: Option<u16>, group: Ipv4Addr) -> Frame {
+        let [_, b, c, d] = group.octets();
+        let frame = self.frame(Mac([1, 0, 0x5e, b & 0x7f, c, d]));
+        vlan.into_iter().fold(frame, Frame::vlan).ethertype(ethernet::IPV4)
     }
 
     pub fn send(&self, to: Mac, note: &str) -> Result<()> {

@@ -4,6 +4,7 @@ mod bgp;
 mod engine;
 mod ldp;
 mod rsvp;
+mod scale;
 mod streams;
 mod wire;
 
@@ -35,6 +36,10 @@ pub enum Bench {
     ///
     /// All the routers run in this process, on virtual time. It fails if a leaf misses a frame.
     Rsvp(rsvp::Args),
+    /// Measure one PE's time and memory for many services, routes, addresses and streams
+    ///
+    /// It runs in private namespaces, and first with a tenth of the services, and of the PEs.
+    Scale(scale::Args),
 }
 
 pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
@@ -47,6 +52,7 @@ pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
         Bench::Wire(args) => wire::run(args, json),
         Bench::Streams(args) => streams::run(&args, json),
         Bench::Rsvp(args) => rsvp::run(&args, json),
+        Bench::Scale(args) => scale::run(&args, json),
         Bench::Ldp(args) => ldp::run(&args, json),
     }
 }

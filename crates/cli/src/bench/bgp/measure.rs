@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use softpe_lab::{Frame, Host, Network, PATIENCE, Tap, Veth, fence, wait_for, wait_until};
+use softpe_lab::{Frame, Host, Network, PATIENCE, Router, Tap, Veth, fence, wait_for, wait_until};
 use softpe_wire::Mac;
 
 use super::reflector::{ADDRESS, ASN, Reflector, Site};
@@ -27,7 +27,12 @@ impl Size {
         LATECOMER + 1..=LATECOMER + self.pes
     }
 
-    fn sites(self, service: u16) -> impl Iterator<Item = Site> {
+    /// The remote sites take turns.
+    pub fn site(self, service: u16, turn: u32) -> Site {
+        Site { service, ve_id: LATECOMER + 1 + (turn % u32::from(self.pes)) as u8 }
+    }
+
+    pub fn sites(self, service: u16) -> impl Iterator<Item = Site> {
         self.ve_ids().map(move |ve_id| Site { service, ve_id })
     }
 }
@@ -39,37 +44,29 @@ pub struct Outcome {
     pub one_more: Duration,
 }
 
-struct Rig {
-    size: Size,
-    reflector: Reflector,
+pub struct Rig {
+    pub size: Size,
+    pub pe: Router,
+    pub reflector: Reflector,
     /// Each service has one of its VLANs.
-    trunk: Host,
-    core: Tap,
+    pub trunk: Host,
+    pub core: Tap,
     core_mac: Mac,
+    _p: Router,
 }
 
 pub fn measure(network: &Network, size: Size) -> Result<Outcome> {
-    let (pe, p) = (network.router("pe", 1)?, network.router("p", 2)?);
-    Veth::CORE.join((&pe.node, p.name()), (&p.node, pe.name()))?;
-    pe.add_core(&p)?;
-    p.add_core(&pe)?;
-    let (trunk, core) = (pe.host("trunk", 1)?, p.node.interface(pe.name())?.tap()?);
-    pe.node.interface("lo")?.add_address(ADDRESS, 32)?;
-    let listener = pe.node.enter(|| Ok(TcpListener::bind((ADDRESS, 0))?))?;
-    pe.start(&configuration(size, &p.hop(), listener.local_addr()?.port()))?;
-    let (reflector, core_mac) = (Reflector::accept(&listener)?, pe.node.interface("p")?.mac()?);
-    let mut rig = Rig { size, reflector, trunk, core, core_mac };
-
+    let mut rig = Rig::start(network, size, "", "")?;
     let all_routes = rig.load()?;
     (1..=size.services).try_for_each(|service| rig.check(service))?;
     let services = (0..SAMPLES).map(|sample| 1 + sample * 79 % size.services);
     let mut samples = services.map(|service| rig.add_one(service)).collect::<Result<Vec<_>>>()?;
     samples.sort_unstable();
-    let peak_kib = pe.process(|process| process.peak_resident_kib())?;
+    let peak_kib = rig.pe.process(|process| process.peak_resident_kib())?;
     Ok(Outcome { all_routes, peak_kib, one_more: samples[samples.len() / 2] })
 }
 
-fn configuration(size: Size, hop: &str, port: u16) -> String {
+fn configuration(size: Size, hop: &str, port: u16, first: &str) -> String {
     let lsp = |ve_id| {
         let site = Site { service: 0, ve_id };
         format!("{{ to = '{}', {hop}, label = {} }}", site.pe(), site.labels()[0])
@@ -78,7 +75,8 @@ fn configuration(size: Size, hop: &str, port: u16) -> String {
     let service = |n| {
         let bgp = format!("rd = '{ASN}:{n}', route-target = '{ASN}:{n}', ve-id = 1");
         let ac = format!("interface = 'trunk', vlan = {n}");
-        format!("[[vpls]]\nname = 's{n:04}'\nac = [{{ {ac} }}]\nbgp = {{ {bgp} }}\n")
+        let more = if n == 1 { first } else { "" };
+        format!("[[vpls]]\nname = 's{n:04}'\nac = [{{ {ac} }}]\nbgp = {{ {bgp} }}\n{more}")
     };
     let neighbor = format!("address = '{ADDRESS}', asn = {ASN}, port = {port}");
     let services = String::from_iter((1..=size.services).map(service));
@@ -86,10 +84,25 @@ fn configuration(size: Size, hop: &str, port: u16) -> String {
 }
 
 impl Rig {
+    /// `top` and `first` hold more keys for the file and for its first service.
+    pub fn start(network: &Network, size: Size, top: &str, first: &str) -> Result<Self> {
+        let (pe, p) = (network.router("pe", 1)?, network.router("p", 2)?);
+        Veth::CORE.join((&pe.node, p.name()), (&p.node, pe.name()))?;
+        pe.add_core(&p)?;
+        p.add_core(&pe)?;
+        let (trunk, core) = (pe.host("trunk", 1)?, p.node.interface(pe.name())?.tap()?);
+        pe.node.interface("lo")?.add_address(ADDRESS, 32)?;
+        let listener = pe.node.enter(|| Ok(TcpListener::bind((ADDRESS, 0))?))?;
+        let port = listener.local_addr()?.port();
+        pe.start(&(top.to_owned() + &configuration(size, &p.hop(), port, first)))?;
+        let (reflector, core_mac) = (Reflector::accept(&listener)?, pe.node.interface("p")?.mac()?);
+        Ok(Self { size, pe, reflector, trunk, core, core_mac, _p: p })
+    }
+
     /// Sends the routes PE by PE, so that each is for another service than the one before. They
     /// take effect in order, so the clock stops once the last carries a frame and every site has
     /// been given a label.
-    fn load(&mut self) -> Result<Duration> {
+    pub fn load(&mut self) -> Result<Duration> {
         let size = self.size;
         let of_pe = |ve_id| (1..=size.services).map(move |service| Site { service, ve_id });
         size.ve_ids().flat_map(of_pe).try_for_each(|site| self.reflector.announce(site))?;
@@ -116,7 +129,7 @@ impl Rig {
     }
 
     /// Sends a frame each way on every pseudowire of a service.
-    fn check(&mut self, service: u16) -> Result<()> {
+    pub fn check(&mut self, service: u16) -> Result<()> {
         let (note, count) = (format!("service {service}"), usize::from(self.size.pes));
         let all = |tap: &Tap| {
             wait_for(&note, || Ok(Some(tap.copies(&note)?).filter(|all| all.len() >= count)))
@@ -169,7 +182,7 @@ impl Rig {
     }
 
     fn inbound(&self, site: Site, label: u32, note: &str) -> Frame {
-        let station = Mac([6, 0, 0, 0, 0, site.ve_id]);
+        let station = site.station();
         let header = Frame::new(self.core_mac, station).mpls(&[label], 255).control_word();
         header.then(&Frame::new(Mac::BROADCAST, station).note(note))
     }

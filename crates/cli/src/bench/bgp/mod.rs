@@ -12,7 +12,8 @@ use serde::Serialize;
 use softpe_lab::{Io, Network, catch_interruptions, interruption, isolate};
 
 use crate::output::{self, Table};
-use measure::{Outcome, Size, measure};
+use measure::{Outcome, measure};
+pub(super) use measure::{Rig, Size};
 
 #[derive(clap::Args)]
 pub struct Args {

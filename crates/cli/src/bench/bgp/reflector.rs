@@ -6,11 +6,12 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 
 use anyhow::{Context, Result, bail, ensure};
 use softpe_lab::{PATIENCE, wait_for};
-use softpe_wire::Label;
 use softpe_wire::bgp::{
-    Attributes, ExtendedCommunity, Family, LabelBlock, Layer2Info, Message, MessageReader,
-    MessageWriter, Nlri, Open, RouteDistinguisher, Session, VeId,
+    Attributes, ExtendedCommunity, Family, LabelBlock, Layer2Info, McastVpls, McastVplsKey,
+    Message, MessageReader, MessageWriter, Nlri, Open, Pmsi, RouteDistinguisher, RouteTarget,
+    SPmsi, Session, Tunnel, VeId,
 };
+use softpe_wire::{Label, Mac};
 
 pub const ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 9);
 pub const ASN: u32 = 65000;
@@ -30,6 +31,11 @@ impl Site {
     /// The label of the LSP to its PE, and the one that it gives VE ID 1.
     pub fn labels(self) -> [u32; 2] {
         [1000 + u32::from(self.ve_id), 2000 + 16 * u32::from(self.service) + u32::from(self.ve_id)]
+    }
+
+    /// The address of the one host that it has.
+    pub fn station(self) -> Mac {
+        Mac([6, 0, 0, 0, 0, self.ve_id])
     }
 
     fn id(self) -> Result<VeId> {
@@ -65,7 +71,7 @@ impl Reflector {
         let (reader, writer, blocks) = Default::default();
         let mut this = Self { stream, reader, writer, blocks };
         let Message::Open(theirs) = this.receive()? else { bail!("the PE sent no OPEN") };
-        let ours = Open::new(ASN, 0, ADDRESS, [Family::Vpls]);
+        let ours = Open::new(ASN, 0, ADDRESS, [Family::Vpls, Family::McastVpls]);
         this.writer.open(&ours)?;
         this.writer.keepalive();
         this.reader.set_session(Session::between(&ours, &theirs));
@@ -76,14 +82,37 @@ impl Reflector {
     pub fn announce(&mut self, site: Site) -> Result<()> {
         let target = ExtendedCommunity::RouteTarget(format!("{ASN}:{}", site.service).parse()?);
         let info = Layer2Info { control_word: true, ..Layer2Info::vpls(1500) };
+        let extended_communities = vec![target, ExtendedCommunity::Layer2Info(info)];
+        self.reflect(
+            site,
+            &site.route()?,
+            Attributes { extended_communities, ..Attributes::default() },
+        )
+    }
+
+    /// Has a site ask `root` for a copy of a group's streams, or answer its (*,*).
+    pub fn answer(&mut self, site: Site, root: Ipv4Addr, group: Option<Ipv4Addr>) -> Result<()> {
+        let (rd, endpoint) = (format!("{ASN}:{}", site.service).parse()?, site.pe().into());
+        let stream =
+            SPmsi { rd, source: None, group: group.map(Into::into), originator: root.into() };
+        let route = McastVpls::Leaf { key: McastVplsKey::SPmsi(stream), originator: endpoint };
+        let label = Label::unreserved(site.labels()[1].into())?;
+        let attributes = Attributes {
+            extended_communities: vec![ExtendedCommunity::RouteTarget(RouteTarget::ipv4(root, 0))],
+            pmsi: group.map(|_| Pmsi::new(Tunnel::IngressReplication { endpoint }, Some(label))),
+            ..Attributes::default()
+        };
+        self.reflect(site, &route.into(), attributes)
+    }
+
+    fn reflect(&mut self, site: Site, route: &Nlri, attributes: Attributes) -> Result<()> {
         let attributes = Attributes {
             local_pref: Some(100),
             originator_id: Some(site.pe()),
             cluster_list: vec![ADDRESS],
-            extended_communities: vec![target, ExtendedCommunity::Layer2Info(info)],
-            ..Attributes::default()
+            ..attributes
         };
-        Ok(self.writer.announce(site.pe().into(), &attributes, [&site.route()?])?)
+        Ok(self.writer.announce(site.pe().into(), &attributes, [route])?)
     }
 
     pub fn withdraw(&mut self, site: Site) -> Result<()> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use softpe_lab::{Frame, Host, Link, Network, Router, Tap, wait_until};
-use softpe_wire::{Mac, array_at, checksum, ethernet};
+use softpe_wire::array_at;
 
 const FIRST_GROUP: Ipv4Addr = Ipv4Addr::new(232, 1, 0, 0);
 const NOTE: &str = "a frame of a stream";
@@ -68,29 +68,14 @@ impl Studio {
 
     /// Sends one IGMPv3 report that joins or leaves some streams (RFC 3376 section 4.2).
     pub fn report(&self, streams: Range<u32>, is_join: bool) -> Result<()> {
-        let mut message = vec![0x22, 0, 0, 0, 0, 0, 0, streams.len() as u8];
-        for stream in streams {
-            message.extend([if is_join { 5 } else { 6 }, 0, 0, 1]);
-            message.extend([self.group(stream), self.source.ip].iter().flat_map(Ipv4Addr::octets));
-        }
-        let (routers, [high, low]) =
-            (Ipv4Addr::new(224, 0, 0, 22), (24 + message.len() as u16).to_be_bytes());
-        let fixed = [0x46, 0xc0, high, low, 0, 0, 0, 0, 1, 2, 0, 0];
-        let mut header =
-            [&fixed[..], &self.viewer.ip.octets(), &routers.octets(), &[0x94, 4, 0, 0]].concat();
-        for (bytes, at) in [(&mut header, 10), (&mut message, 2)] {
-            let sum = !checksum::sum(0, bytes);
-            bytes[at..at + 2].copy_from_slice(&sum.to_be_bytes());
-        }
-        let frame = self.viewer.frame(mac(routers)).ethertype(ethernet::IPV4);
-        self.viewer.tap.send(&frame.then(&header).then(&message).padded(60))
+        let (kind, sources) = (if is_join { 5 } else { 6 }, [self.source.ip]);
+        let records = Vec::from_iter(streams.map(|it| (kind, self.group(it), &sources[..])));
+        self.viewer.tap.send(&self.viewer.report(&records))
     }
 
     /// Sends one frame of a stream.
     pub fn play(&self, stream: u32) -> Result<()> {
-        let (source, group) = (&self.source, self.group(stream));
-        let frame = source.frame(mac(group)).ethertype(ethernet::IPV4);
-        source.tap.send(&frame.udp(source.ip.into(), group.into(), NOTE)?)
+        self.source.tap.send(&self.source.stream(None, self.group(stream), NOTE)?)
     }
 
     /// The groups of the frames that the viewer has got since the last call.
@@ -159,9 +144,4 @@ fn configuration(pe: &Router, peer: &Router, service: &str) -> String {
 fn groups(tap: &Tap) -> Result<Vec<Ipv4Addr>> {
     let group = |frame: &Frame| array_at::<4>(frame, frame.len() - TAIL).map(Ipv4Addr::from);
     Ok(tap.take()?.iter().filter(|frame| frame.has_note(NOTE)).filter_map(group).collect())
-}
-
-fn mac(group: Ipv4Addr) -> Mac {
-    let [_, b, c, d] = group.octets();
-    Mac([1, 0, 0x5e, b & 0x7f, c, d])
 }
