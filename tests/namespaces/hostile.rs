@@ -39,7 +39,7 @@ impl Trial {
                     ac = [{{ interface = '{host}' }}]
                     bgp = {{ rd = '1:{id}', route-target = '1:{id}', ve-id = {ve_id} }}
                     mac-limit = 1000
-                    snooping = {{ querier = true, learning-time = 0 }}
+                    snooping = true
                     send = [{{ tree = 'all' }}]\n"
                 )
             };
@@ -114,7 +114,8 @@ fn a_flood_of_addresses_joins_and_garbage_harms_no_other_service_and_no_session(
         let ([near, far], loud, pe) = (&trial.quiet, &trial.loud[0], &trial.pes[0]);
         let attack = || {
             let (start, mut random) = (Instant::now(), Rng::with_seed(0));
-            while start.elapsed() < ATTACK {
+            // Enough to pass the limits, however slow the machine is.
+            for _ in (0..).take_while(|round| *round < 1200 || start.elapsed() < ATTACK) {
                 for make in [new_address, new_groups, garbage] {
                     // The link itself may be too full for some.
                     drop(loud.tap.send(&make(loud, &mut random)));
@@ -134,10 +135,11 @@ fn a_flood_of_addresses_joins_and_garbage_harms_no_other_service_and_no_session(
         near.tap.clear()?;
         wait_until("a new address in blue", || {
             near.tap.send(&Frame::new(Mac::BROADCAST, Mac([2, 2, 0, 0, 0, 1])).note("new"))?;
-            Ok(pe.command(&["show", "mac", "--vpls", "blue"])?.contains("02:02:00:00:00:01"))
+            Ok(pe.command(&["show", "mac", "blue"])?.contains("02:02:00:00:00:01"))
         })?;
         let group = Ipv4Addr::new(233, 252, 0, 1);
         let listener = near.listen(group)?;
+        pe.wait_show("snooping blue", "a join", |rows| (rows[0]["groups"] == 1).then_some(()))?;
         wait_until("blue's stream", || {
             far.send_udp(group, "news")?;
             Ok(listener.take("news")? > 0)

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
-use softpe_lab::{Host, Link, Network, Router, Signal, Tap, wait_until};
+use serde_json::Value;
+use softpe_lab::{Host, Interface, Link, Network, Router, Signal, Tap, wait_until};
 use softpe_wire::Mac;
 
 use crate::support::{no_buffer_has_leaked, on_xdp};
@@ -180,8 +181,8 @@ impl Soak {
     fn inspect(&self, service: usize, site: usize, tap: &Tap) -> Result<()> {
         for frame in tap.take()? {
             let text = String::from_utf8_lossy(&frame);
-            let Some((_, note)) = text.rsplit_once("[of ") else { continue };
-            let words = Vec::from_iter(note.split([' ', ']']));
+            let Some((_, note)) = text.rsplit_once("<of ") else { continue };
+            let words = Vec::from_iter(note.split([' ', '>']));
             let place = format!("{} at {}", SERVICES[service], ROUTERS[site]);
             ensure!(words[0] == SERVICES[service], "{place} got another's frame: {note}");
             ensure!(words[1] != site.to_string(), "{place} got its own frame back");
@@ -225,7 +226,7 @@ impl Soak {
     }
 
     fn inflict(&self, fault: Fault, is_changed: bool) -> Result<()> {
-        let flap = |ends: &[softpe_lab::Interface]| {
+        let flap = |ends: &[Interface]| {
             ends.iter().try_for_each(|end| end.down())?;
             thread::sleep(Duration::from_millis(200));
             ends.iter().try_for_each(|end| end.up())
@@ -265,7 +266,8 @@ impl Soak {
             Ok(heard.len() == SERVICES.len() * PES && heard.iter().all(|it| it.2 == PES - 1))
         });
         whole.with_context(|| format!("(service, site, copies) heard: {heard:?}"))?;
-        self.routers[..PES].iter().try_for_each(Router::wait_up)
+        let all_up = |rows: &[Value]| rows.iter().all(|row| row["state"] == "up").then_some(());
+        self.routers[..PES].iter().try_for_each(|pe| pe.wait_show("pw", "all up", all_up))
     }
 
     /// Each survivor's resident KiB and open descriptors.

@@ -87,7 +87,11 @@ impl Steady {
     pub fn loses_nothing<T>(&mut self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let (tally, outcome) = self.0.during(&self.1, Self::FRAMES_A_SECOND, work)?;
         let (sent, faults) = (tally.sent, (tally.lost(), tally.surplus(), tally.wrong));
-        ensure!(sent > 0 && faults == (0, 0, 0), "of {sent}, lost, surplus and wrong: {faults:?}");
+        ensure!(
+            sent > 0 && faults == (0, 0, 0),
+            "of {sent}, lost, surplus and wrong: {faults:?} {:x?}",
+            tally.first_wrong.as_deref()
+        );
         Ok(outcome)
     }
 }

@@ -87,7 +87,7 @@ fn in_option_b_a_selective_tree_may_be_merged_into_the_inclusive_one() {
     let from_eb =
         routes(&net, "e2", "l2vpn-mcast-vpls").into_iter().filter(|it| it.next_hop == net.id("eb"));
     let passed_on =
-        Vec::from_iter(from_eb.map(|it| it.route).filter(|it| !it.contains("Leaf A-D")));
+        Vec::from_iter(from_eb.map(|it| it.route).filter(|it| !it.starts_with("Leaf ")));
     assert_eq!(passed_on, [""; 0], "no S-PMSI route goes on into the east");
 }
 

@@ -26,8 +26,8 @@ use crate::node::host::{Fact, Interface};
 use crate::protocol::Status;
 
 const EVENT_QUEUE: usize = 256;
-/// The most punts in one turn of the loop.
-const PUNT_BATCH: usize = 64;
+/// The most punts in one turn of the loop, in units of [`Punt::cost`].
+const PUNT_BATCH: u32 = 64;
 /// How soon to try again when the dataplane's queue is full.
 const RETRY: Duration = Duration::from_millis(5);
 
@@ -53,6 +53,8 @@ pub struct Router {
     jobs: mpsc::UnboundedReceiver<Job>,
     events: mpsc::Receiver<Event>,
     punts: mpsc::Receiver<Vec<Punt>>,
+    /// Until then every other input goes before punts.
+    punts_yield_until: Instant,
     requests: Sender<Request>,
     /// At most one commit, one measurement, one lot of injections, and one request for each task.
     outbox: VecDeque<Request>,
@@ -94,6 +96,7 @@ impl Router {
             jobs,
             events,
             punts,
+            punts_yield_until: Instant::now(),
             requests: channel.requests,
             outbox: VecDeque::new(),
             awaiting_commit: Vec::new(),
@@ -106,8 +109,10 @@ impl Router {
         let mut probes = interval(PROBE_INTERVAL);
         probes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            // A batch a turn: punts and the other inputs cannot starve each other.
-            if let Ok(punts) = self.punts.try_recv() {
+            // While there are both, punts and the other inputs each get half of the time.
+            if self.punts_yield_until <= Instant::now()
+                && let Ok(punts) = self.punts.try_recv()
+            {
                 self.snoop(punts).await;
             }
             self.advance()?;
@@ -283,8 +288,10 @@ impl Router {
     async fn snoop(&mut self, punts: Vec<Punt>) {
         let now = Instant::now();
         punts.into_iter().for_each(|punt| self.node.handle_punt(now, punt));
+        let took = now.elapsed();
         // The sessions' sockets are read by other tasks.
         tokio::task::yield_now().await;
+        self.punts_yield_until = Instant::now() + took;
     }
 
     fn hear(&mut self, event: Event) -> Result<(), Diagnostics> {
@@ -303,8 +310,15 @@ fn relay_punts(mut punts: Punts) -> io::Result<mpsc::Receiver<Vec<Punt>>> {
     let (forward, batches) = mpsc::channel(1);
     thread::Builder::new().name("punts".into()).spawn(move || {
         while let Some(first) = punts.wait() {
-            let batch = [first].into_iter().chain(punts.ready()).take(PUNT_BATCH);
-            if forward.blocking_send(batch.collect()).is_err() {
+            let (mut batch, mut cost) = (Vec::new(), 0);
+            for punt in [first].into_iter().chain(punts.ready()) {
+                cost += Punt::cost(punt.frame.len());
+                batch.push(punt);
+                if cost >= PUNT_BATCH {
+                    break;
+                }
+            }
+            if forward.blocking_send(batch).is_err() {
                 break;
             }
         }
