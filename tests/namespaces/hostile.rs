@@ -18,11 +18,12 @@ const HOLD_TIME: u64 = 3;
 const ATTACK: Duration = Duration::from_secs(2 * HOLD_TIME);
 const PROTOCOLS: [&str; 3] = ["ldp neighbors", "bgp neighbors", "rsvp neighbors"];
 
-/// `loud` is in red at pe1. Blue has `quiet` at both PEs.
+/// Each PE has a host of each service. Red and green snoop.
 struct Trial {
     pes: [Router; 2],
     quiet: [Host; 2],
     loud: [Host; 2],
+    viewers: [Host; 2],
     _core: Link,
 }
 
@@ -30,16 +31,17 @@ impl Trial {
     fn start(net: &Network) -> Result<Self> {
         let [pe1, pe2] = [net.router("pe1", 1)?, net.router("pe2", 2)?];
         let hosts = |name| anyhow::Ok([pe1.host(name, 1)?, pe2.host(name, 2)?]);
-        let (quiet, loud, _core) = (hosts("quiet")?, hosts("loud")?, join(&pe1, &pe2)?);
+        let (quiet, loud, viewers) = (hosts("quiet")?, hosts("loud")?, hosts("viewer")?);
+        let _core = join(&pe1, &pe2)?;
         for (pe, peer, ve_id) in [(&pe1, pe2.id, 1), (&pe2, pe1.id, 2)] {
-            let service = |name, host, id| {
+            let service = |name, host, id, snoops| {
                 format!(
                     "[[vpls]]
                     name = '{name}'
                     ac = [{{ interface = '{host}' }}]
                     bgp = {{ rd = '1:{id}', route-target = '1:{id}', ve-id = {ve_id} }}
                     mac-limit = 1000
-                    snooping = true
+                    snooping = {snoops}
                     send = [{{ tree = 'all' }}]\n"
                 )
             };
@@ -51,14 +53,15 @@ impl Trial {
                 asn = 65000
                 hold-time = {HOLD_TIME}
                 neighbor = [{{ address = '{peer}', asn = 65000 }}]
-                {}{}",
+                {}{}{}",
                 Steady::BUFFERS,
-                service("blue", "quiet", 1),
-                service("red", "loud", 2),
+                service("blue", "quiet", 1, false),
+                service("red", "loud", 2, true),
+                service("green", "viewer", 3, true),
             ))?;
             pe.spawn(&[])?;
         }
-        let trial = Self { pes: [pe1, pe2], quiet, loud, _core };
+        let trial = Self { pes: [pe1, pe2], quiet, loud, viewers, _core };
         for pe in &trial.pes {
             pe.wait_ready()?;
             PROTOCOLS
@@ -131,16 +134,16 @@ fn a_flood_of_addresses_joins_and_garbage_harms_no_other_service_and_no_session(
         let red = pe.wait_row("snooping", json!({ "vpls": "red" }))?;
         assert!(red["drops"].to_string().contains("group-limit"), "{red}");
 
-        // While red's tables are full, blue still learns and joins.
-        near.tap.clear()?;
+        // While red's tables are full, blue still learns and green still joins.
         wait_until("a new address in blue", || {
             near.tap.send(&Frame::new(Mac::BROADCAST, Mac([2, 2, 0, 0, 0, 1])).note("new"))?;
             Ok(pe.command(&["show", "mac", "blue"])?.contains("02:02:00:00:00:01"))
         })?;
         let group = Ipv4Addr::new(233, 252, 0, 1);
+        let [near, far] = &trial.viewers;
         let listener = near.listen(group)?;
-        pe.wait_show("snooping blue", "a join", |rows| (rows[0]["groups"] == 1).then_some(()))?;
-        wait_until("blue's stream", || {
+        pe.wait_show("snooping green", "a join", |rows| (rows[0]["groups"] == 1).then_some(()))?;
+        wait_until("green's stream", || {
             far.send_udp(group, "news")?;
             Ok(listener.take("news")? > 0)
         })

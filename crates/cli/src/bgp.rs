@@ -112,7 +112,7 @@ fn labelled(routes: &[view::LabelledRoute]) -> Vec<Table> {
 /// A further outgoing segment has a line to itself.
 fn segments(segments: &[view::Segment]) -> Vec<Table> {
     let way = |name: Option<String>, label: Option<Label>| {
-        join(&Vec::from_iter(name.into_iter().chain(label.map(|it| format!("label {it}")))), " ")
+        join(Vec::from_iter(name.into_iter().chain(label.map(|it| format!("label {it}")))), " ")
     };
     let mut table = Table::new("TARGETS PE >VE ROLE STREAM STATE FROM IN >FRAMES OUT REASON");
     for it in segments {
