@@ -1,5 +1,7 @@
 //! Pseudowires that BGP signals, proved by frames.
 
+use std::collections::BTreeSet;
+
 use softpe_sim::{BgpPeer, Crossing, Network};
 use softpe_wire::Label;
 use softpe_wire::bgp::{Attributes, FlowLabel, Layer2Info, Nlri};
@@ -183,4 +185,44 @@ fn a_block_is_held_back_before_another_service_gets_it() {
     });
     assert!((209..215).contains(&waited.as_secs()), "{waited:?}");
     assert_eq!(pws(&mut net, "dut")[0].in_label, Some(label(1000)));
+}
+
+#[test]
+fn scattered_ve_ids_take_only_so_many_blocks_and_idle_ones_make_room() {
+    let (mut net, mut x) = with_scripted_pe("", "");
+    let site = |number: u8| block(1, 16 * i64::from(number) + 17);
+    let mut heard = announce(&mut net, &mut x, "x", &block(1, 1), &attributes(1));
+    heard.extend(x.send(&mut net, |out| {
+        for number in 0..=255 {
+            out.announce([203, 0, 113, number].into(), &attributes(1), [&site(number)]).unwrap();
+        }
+    }));
+    // The first block was announced before.
+    assert_eq!(announced(&heard).len(), 255);
+    let last = |net: &mut Network| pws(net, "dut").pop().unwrap();
+    assert_says(last(&mut net).reason, "256 label blocks already");
+    assert_eq!(labels_from_a(&mut net), [label(801)]);
+
+    let heard = x.send(&mut net, |out| out.withdraw([&site(7)]));
+    assert_eq!((withdrawn(&heard).len(), announced(&heard).len()), (1, 1));
+    assert!(last(&mut net).in_label.is_some());
+}
+
+#[test]
+fn a_peer_that_keeps_changing_its_encapsulation_cannot_drain_the_labels() {
+    let (mut net, mut x) = with_scripted_pe("", "");
+    let mut labels = BTreeSet::new();
+    for turn in 0..300 {
+        let info = Layer2Info { control_word: turn % 2 == 1, ..Layer2Info::vpls(1500) };
+        announce(&mut net, &mut x, "x", &block(1, 1), &with_info(1, info));
+        labels.extend(pws(&mut net, "dut")[0].in_label);
+    }
+    assert_eq!(labels.len(), 1 + 256);
+    assert_says(pws(&mut net, "dut").remove(0).reason, "still held back");
+    net.run_until("a block", |net| {
+        net.run_seconds(5);
+        x.send(net, |out| out.keepalive());
+        labels_from_a(net) == [label(801)]
+    });
+    assert!(pws(&mut net, "dut")[0].control_word);
 }

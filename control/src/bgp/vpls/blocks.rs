@@ -2,10 +2,14 @@
 //!
 //! A label stands for one VE ID of one service throughout, and is read in one way, so that no frame
 //! in flight is misread. To read a site's frames in another way its block is replaced, and the former
-//! one goes on serving the other sites. Sites that only come and go cannot drain the pool.
+//! one goes on serving the other sites.
+//!
+//! Peers choose their VE IDs and encapsulations, so the blocks that they can make a service hold, and
+//! leave behind, are bounded. Otherwise one service could drain the pool of all the others.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
 
 use softpe_wire::Label;
 use softpe_wire::bgp::{Attributes, LabelBlock, Nlri, NlriKey, RouteDistinguisher, VeId};
@@ -17,18 +21,35 @@ use crate::node::{Context, Exhausted};
 const SIZE: u16 = 16;
 /// Some PEs take every block to start here, so this one is always announced.
 const FIRST_OFFSET: u16 = 1;
+const MAX_BLOCKS: usize = 256;
+/// How many blocks peers may have it give up within the pool's hold-back.
+const MAX_RETIRED: usize = 256;
 
 pub(super) struct Blocks {
     rd: RouteDistinguisher,
     ve_id: VeId,
     by_offset: BTreeMap<u16, Block>,
     former: BTreeMap<u16, Block>,
-    /// Set when a block is replaced, which gives other sites new labels too.
+    /// The end of the hold-back of each that peers have had it give up.
+    retired: VecDeque<Instant>,
+    pub hold_back: Duration,
+    /// Set when a block is replaced or makes room, which gives other sites new labels too.
     pub has_replaced: bool,
     /// The offsets whose routes are out of date, each with the announcement that it waits for.
     unannounced: BTreeMap<u16, Option<u64>>,
     /// Set from when the pool had no block until it is worth asking again.
     pub shortage: Option<Exhausted>,
+}
+
+/// Why a site gets no label.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub(super) enum Lack {
+    #[error("the service has {MAX_BLOCKS} label blocks already; number its VE IDs closer together")]
+    Room,
+    #[error("its peers have had {MAX_RETIRED} label blocks replaced, and those are still held back")]
+    Churn,
+    #[error(transparent)]
+    Pool(#[from] Exhausted),
 }
 
 struct Block {
@@ -44,6 +65,11 @@ impl Block {
         self.route.label_for(sender).filter(|_| *first.get_or_insert(reading) == reading)
     }
 
+    fn close(self, cx: &mut Context, rib: &mut Rib) {
+        rib.withdraw(&Nlri::LabelBlock(self.route).key());
+        self.free(cx);
+    }
+
     fn free(self, cx: &mut Context) {
         cx.labels.free_block(self.route.base, self.route.size, cx.now);
     }
@@ -52,7 +78,8 @@ impl Block {
 impl Blocks {
     pub fn new(rd: RouteDistinguisher, ve_id: VeId) -> Self {
         let (by_offset, former, has_replaced, unannounced, shortage) = Default::default();
-        Self { rd, ve_id, by_offset, former, has_replaced, unannounced, shortage }
+        let (retired, hold_back) = Default::default();
+        Self { rd, ve_id, by_offset, former, retired, hold_back, has_replaced, unannounced, shortage }
     }
 
     /// Allocates the blocks that are due, and gives the route by which others discover this PE.
@@ -65,8 +92,38 @@ impl Blocks {
     }
 
     /// Adds a block for a VE, if none serves it.
-    pub fn serve(&mut self, cx: &mut Context, sender: VeId) -> Result<(), Exhausted> {
-        self.block(cx, offset_for(sender)).map(drop)
+    pub fn serve(&mut self, cx: &mut Context, sender: VeId) -> Result<(), Lack> {
+        let offset = offset_for(sender);
+        if self.by_offset.len() >= MAX_BLOCKS && !self.by_offset.contains_key(&offset) {
+            return Err(Lack::Room);
+        }
+        Ok(self.block(cx, offset).map(drop)?)
+    }
+
+    /// At the limit, gives up the blocks that serve no site. Below it they wait for their sites.
+    pub fn make_room(&mut self, cx: &mut Context, rib: &mut Rib, is_site: impl Fn(VeId) -> bool) {
+        if self.by_offset.len() < MAX_BLOCKS {
+            return;
+        }
+        let is_idle = |Block { route, .. }: &&Block| {
+            let served = (0..route.size).map(|index| i64::from(route.offset + index));
+            route.offset != FIRST_OFFSET && !served.flat_map(VeId::try_from).any(&is_site)
+        };
+        let idle = self.by_offset.values().filter(is_idle).map(|block| block.route.offset);
+        for offset in Vec::from_iter(idle) {
+            if self.retire(cx.now).is_err() {
+                return;
+            }
+            self.unannounced.remove(&offset);
+            self.has_replaced = true;
+            let blocks = [self.by_offset.remove(&offset), self.former.remove(&offset)];
+            blocks.into_iter().flatten().for_each(|block| block.close(cx, rib));
+        }
+    }
+
+    /// When a site that has met a limit is to try again.
+    pub fn relief(&self, now: Instant) -> Instant {
+        self.retired.iter().copied().find(|end| *end > now).unwrap_or(now + self.hold_back)
     }
 
     /// The label that a VE is to send to us with, and the former one if that is read alike.
@@ -75,9 +132,10 @@ impl Blocks {
         cx: &mut Context,
         sender: VeId,
         reading: Encapsulation,
-    ) -> Result<(Label, Option<Label>), Exhausted> {
+    ) -> Result<(Label, Option<Label>), Lack> {
         let offset = offset_for(sender);
         let Some(label) = self.block(cx, offset)?.take(sender, reading) else {
+            self.retire(cx.now)?;
             self.replace(cx, offset);
             return self.labels_for(cx, sender, reading);
         };
@@ -116,9 +174,18 @@ impl Blocks {
 
     pub fn close(self, cx: &mut Context, rib: &mut Rib) {
         for block in self.by_offset.into_values().chain(self.former.into_values()) {
-            rib.withdraw(&Nlri::LabelBlock(block.route).key());
-            block.free(cx);
+            block.close(cx, rib);
         }
+    }
+
+    /// Counts a block that is to be given up for a peer's sake.
+    fn retire(&mut self, now: Instant) -> Result<(), Lack> {
+        self.retired.retain(|end| *end > now);
+        if self.retired.len() >= MAX_RETIRED {
+            return Err(Lack::Churn);
+        }
+        self.retired.push_back(now + self.hold_back);
+        Ok(())
     }
 
     /// Its route stands until its successor's is announced.

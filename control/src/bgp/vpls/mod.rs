@@ -56,9 +56,12 @@ impl Application for Services {
             }
         }
         self.importers.clear();
+        let hold_back = signalling.label_hold_back();
         for (name, config) in wanted {
             let new = || Service::new(name.clone(), config.clone(), rib);
-            self.services.entry(name.clone()).or_insert_with(new).configure(cx, rib, config);
+            let service = self.services.entry(name.clone()).or_insert_with(new);
+            service.blocks.hold_back = service.blocks.hold_back.max(hold_back);
+            service.configure(cx, rib, config);
             self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
         }
         self.stale = wanted.keys().cloned().collect();

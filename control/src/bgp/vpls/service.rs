@@ -10,7 +10,7 @@ use std::sync::Arc;
 use softpe_wire::bgp::{Attributes, ExtendedCommunity, Layer2Info, Nlri, NlriKey, Pmsi, VeId};
 use tracing::{info, warn};
 
-use super::blocks::Blocks;
+use super::blocks::{Blocks, Lack};
 use super::homing::{self, Rivals, Role};
 use super::pseudowire::{self, Mismatch, Offer, hold};
 use super::sending::{Sending, Use};
@@ -21,7 +21,7 @@ use crate::bgp::rib::Rib;
 use crate::config::BgpVpls;
 use crate::model::binding::{Binding, Hold, Name, Pseudowire};
 use crate::model::{Key, Part};
-use crate::node::{Context, Exhausted, Timers};
+use crate::node::{Context, Timers};
 
 pub(super) struct Service {
     name: Name,
@@ -123,7 +123,7 @@ impl Service {
     }
 
     /// Brings the model up to date with the stale sites.
-    pub fn update(&mut self, cx: &mut Context, rib: &Rib) {
+    pub fn update(&mut self, cx: &mut Context, rib: &mut Rib) {
         let was_short = self.blocks.shortage.is_some();
         let first = self.blocks.first(cx).ok();
         let own =
@@ -135,6 +135,7 @@ impl Service {
         for ve_id in mem::take(&mut self.stale) {
             self.choose(rib, ve_id, own.filter(|_| ve_id == self.config.ve_id), &mut pes);
         }
+        self.blocks.make_room(cx, rib, |ve_id| self.sites.contains_key(&ve_id));
         self.take_role(cx, rib, was_alone && !self.claims.is_empty());
         if rival != self.rival(cx) || is_contested && rival.is_some() {
             pes.extend(self.claims.keys());
@@ -252,8 +253,7 @@ impl Service {
     ) -> Result<(), Hold> {
         let (to, own_id) = (pseudowire.peer, self.config.ve_id);
         self.lost(ve_id, to).map_or(Ok(()), Err)?;
-        let short = |shortage: Exhausted| hold(shortage.to_string(), false);
-        self.blocks.serve(cx, ve_id).map_err(short)?;
+        self.blocks.serve(cx, ve_id).map_err(|why| self.lacks(cx, ve_id, why))?;
         let label_in = |path: &Path| match &path.nlri {
             Nlri::LabelBlock(block) => block.label_for(own_id),
             _ => None,
@@ -283,7 +283,8 @@ impl Service {
         if forwarder.is_some() {
             return Ok(());
         }
-        let (label, former) = self.blocks.labels_for(cx, ve_id, encapsulation).map_err(short)?;
+        let labels = self.blocks.labels_for(cx, ve_id, encapsulation);
+        let (label, former) = labels.map_err(|why| self.lacks(cx, ve_id, why))?;
         pseudowire.in_label = Some(label);
         pseudowire.signal.iter_mut().for_each(|signal| signal.former_label = former);
         encapsulation.apply(pseudowire, &ours, &theirs);
@@ -291,6 +292,14 @@ impl Service {
         self.timers.set(ve_id, until);
         let why = "the peer may not have heard yet that the encapsulation has changed";
         Err(Hold { receives: true, ..hold(why.into(), true) })
+    }
+
+    /// The pool itself says when it has labels again.
+    fn lacks(&mut self, cx: &Context, ve_id: VeId, why: Lack) -> Hold {
+        if !matches!(why, Lack::Pool(_)) {
+            self.timers.set(ve_id, self.blocks.relief(cx.now));
+        }
+        hold(why.to_string(), false)
     }
 
     fn key(&self, pe: Ipv4Addr) -> Key {
