@@ -197,6 +197,28 @@ fn a_leaf_that_is_out_of_date_gets_no_other_services_stream(by: Signal) {
     }
 }
 
+/// An answer names a route distinguisher and no service, and its label is the old service's.
+#[test]
+fn an_answer_that_is_out_of_date_draws_no_other_services_stream() {
+    let send = format!("send = [{}]", on_hd(NEWS));
+    let both = |pe, keys: &str| head(REPLICATION) + &vpls(1, pe, keys) + &vpls(2, pe, keys);
+    let swapped =
+        both(1, &send).replace("'1:1'", "'1:0'").replace("'1:2'", "'1:1'").replace("'1:0'", "'1:2'");
+    for restarts in [false, true] {
+        let mut net = star(&[both(1, &send), both(2, ""), both(3, "")]);
+        net.deafen_to("pe3", Protocol::Bgp, true);
+        if restarts {
+            net.kill("pe1");
+            net.start("pe1", &swapped);
+        } else {
+            net.reload("pe1", &swapped);
+        }
+        net.run_seconds(15);
+        assert_eq!(row(&mut net, "pe1", NEWS).stage, Stage::Selective);
+        check_throughout(&mut net, 1, &[("a1", NEWS, "a2 a3"), ("b1", NEWS, "b2 b3")]);
+    }
+}
+
 /// pe1 sends NEWS on `hd`, pe2 joins, and pe3 has no viewer. pe4 has this configuration.
 fn with_odd_member(by: Signal, root_keys: &str, others_keys: &str, odd: &str) -> Network {
     let root = vpls(1, 1, &format!("send = [{}]\n{others_keys}\n{root_keys}", on_hd(NEWS)));

@@ -1,4 +1,4 @@
-//! The extended communities that segmented trees need and RFC 7117 does not define.
+//! The extended communities that softpe's trees need and RFC 7117 does not define.
 
 use std::net::Ipv4Addr;
 
@@ -9,9 +9,10 @@ use softpe_wire::bgp::{Attributes, ExtendedCommunity, VeId};
 const ROUTE_ORIGIN: [u8; 2] = [0x01, 0x03];
 /// Its local part, which tells it from a site of origin.
 const OF_PE: [u8; 2] = 7117_u16.to_be_bytes();
-/// These two are of the transitive types for experimental use (RFC 4360 section 7).
+/// These are of the transitive types for experimental use (RFC 4360 section 7).
 const LANE: [u8; 2] = [0x8f, 0x01];
 const BLOCK: [u8; 2] = [0x8f, 0x02];
+const PSEUDOWIRE: [u8; 2] = [0x8f, 0x03];
 
 #[derive(Clone, Copy)]
 pub(super) enum Mark {
@@ -22,6 +23,9 @@ pub(super) enum Mark {
     /// On an ASBR's Leaf A-D route, the label base of the sender's route as the ASBR has it. The
     /// route's key alone could come to stand for another customer.
     Block(u32),
+    /// On a PE's Leaf A-D route, for the same reason: its label is only that of the pseudowire, so
+    /// the root is to use the one that it has for that now.
+    Pseudowire,
 }
 
 impl Mark {
@@ -37,6 +41,7 @@ impl Mark {
             ROUTE_ORIGIN if [e, f] == OF_PE => Some(Self::Pe(Ipv4Addr::new(a, b, c, d))),
             LANE => Some(Self::Lane(u32::from_be_bytes([c, d, e, f]))),
             BLOCK => Some(Self::Block(u32::from_be_bytes([c, d, e, f]))),
+            PSEUDOWIRE => Some(Self::Pseudowire),
             _ => None,
         }
     }
@@ -50,6 +55,7 @@ impl Mark {
             }
             Self::Lane(number) => numbered(LANE, number),
             Self::Block(base) => numbered(BLOCK, base),
+            Self::Pseudowire => numbered(PSEUDOWIRE, 0),
         };
         let value = (u64::from(u16::from_be_bytes(kind)) << 48 | rest).to_be_bytes();
         route.extended_communities.retain(|community| Self::read(community).is_none());
@@ -73,6 +79,10 @@ pub(super) fn lane(route: &Attributes) -> Option<u32> {
 
 pub(super) fn block(route: &Attributes) -> Option<u32> {
     all(route).find_map(|mark| if let Mark::Block(base) = mark { Some(base) } else { None })
+}
+
+pub(super) fn is_by_pseudowire(route: &Attributes) -> bool {
+    all(route).any(|mark| matches!(mark, Mark::Pseudowire))
 }
 
 /// What stands for a site's PE if that has no address that can be used here. No router has it.

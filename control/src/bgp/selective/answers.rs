@@ -10,6 +10,7 @@ use softpe_wire::bgp::{
 
 use super::leaf_ad;
 use crate::Few;
+use crate::bgp::marks::Mark;
 use crate::bgp::rib::Rib;
 use crate::node::Context;
 
@@ -54,12 +55,15 @@ impl Answers {
         if let Some(&Answer { upstream, leaves_as, copy }) = given.first() {
             let target = ExtendedCommunity::RouteTarget(RouteTarget::ipv4(upstream, 0));
             let endpoint = cx.router_id.into();
-            let attributes = Attributes {
+            let mut attributes = Attributes {
                 extended_communities: vec![target],
                 communities: Vec::from_iter((!leaves_as).then_some(Community::NO_EXPORT)),
                 pmsi: copy.map(|label| Pmsi::new(Tunnel::IngressReplication { endpoint }, label)),
                 ..Attributes::default()
             };
+            if copy.is_some() {
+                Mark::Pseudowire.put_on(&mut attributes);
+            }
             rib.originate(nlri, attributes);
         } else {
             self.given.remove(&route);

@@ -10,7 +10,7 @@ use softpe_wire::bgp::{McastVplsKey, RouteTarget, SPmsi, Tunnel};
 use super::{Terms, leaf_ad};
 use crate::bgp::path::{self, Source};
 use crate::bgp::rib::Rib;
-use crate::bgp::trees;
+use crate::bgp::{marks, trees};
 use crate::model::binding::PwMode;
 use crate::node::{Context, Timers};
 
@@ -158,6 +158,7 @@ impl Members {
         let path =
             path::best(paths.filter(|it| it.source != Source::Local && it.has_target(ours)))?;
         Some(match &path.attributes.pmsi {
+            _ if marks::is_by_pseudowire(&path.attributes) => Request::Copy(None),
             Some(pmsi) if matches!(pmsi.tunnel, Tunnel::IngressReplication { .. }) => {
                 let is_other = |it: &Label| !it.is_reserved() && Some(*it) != peer.out_label;
                 Request::Copy(pmsi.label.filter(is_other))
