@@ -2,7 +2,7 @@
 
 use softpe_control::model::Model;
 use softpe_sim::{BgpPeer, LdpPeer, Network, frame, mac};
-use softpe_wire::bgp::{Attributes, ETree, ExtendedCommunity, Layer2Info, Pmsi, Tunnel};
+use softpe_wire::bgp::{Attributes, AutoDiscovery, ETree, ExtendedCommunity, Layer2Info, McastVpls, Nlri, Pmsi, SPmsi, Tunnel, VplsId};
 use softpe_wire::ldp::{Capability, Fec, Mapping, Message, Opaque, P2mpFec};
 use softpe_wire::{Label, Mac};
 
@@ -20,6 +20,10 @@ struct Trial {
 
 impl Trial {
     fn new(send: &str) -> Self {
+        Self::edited(send, |text| text)
+    }
+
+    fn edited(send: &str, edit: impl Fn(String) -> String) -> Self {
         let mut net = Network::new("dut-x");
         let text = format!(
             "lsp = [{{ to = '@x', interface = 'x', next-hop = '@x' }}]
@@ -29,7 +33,7 @@ impl Trial {
             bgp::service(1, "a", 2, ""),
             bgp::service(2, "b", 2, "")
         );
-        net.start("dut", &text);
+        net.start("dut", &edit(text));
         net.settle();
         let mut ldp = LdpPeer::new(&net, "x", "dut");
         ldp.establish(&mut net, &[Capability::P2mp]);
@@ -173,4 +177,25 @@ fn every_label_block_carries_the_tree() {
     let heard = announce(&mut it.net, &mut it.bgp, "x", &block(1, 40), &attributes(1));
     let [(_, attributes)] = &announced(&heard)[..] else { panic!("{heard:?}") };
     assert!(attributes.pmsi.is_some() && attributes.pmsi == it.theirs);
+}
+
+#[test]
+fn the_trees_of_a_members_other_vpls_are_not_joined_though_it_has_our_target() {
+    let mut it = Trial::edited("", |text| text.replacen("ve-id = 2", "vpls-id = '65000:1'", 1));
+    let pe = it.net.id("x");
+    for (number, joins) in [(9, 0), (1, 2)] {
+        let rd = format!("9:{number}").parse().unwrap();
+        let id = VplsId::from_octets([0, 0x0a, 0xfd, 0xe8, 0, 0, 0, number]).unwrap();
+        let [selective, mut inclusive] = [100, 200].map(|first| {
+            let pmsi = Some(Pmsi::new(it.tree("x", first + u32::from(number)), None));
+            Attributes { pmsi, ..attributes(1) }
+        });
+        inclusive.extended_communities.push(ExtendedCommunity::VplsId(id));
+        // The S-PMSI route comes first, before it can be told whose it is.
+        let all = McastVpls::SPmsi(SPmsi { rd, source: None, group: None, originator: pe.into() });
+        announce(&mut it.net, &mut it.bgp, "x", &all.into(), &selective);
+        let vsi = Nlri::AutoDiscovery(AutoDiscovery { rd, pe });
+        announce(&mut it.net, &mut it.bgp, "x", &vsi, &inclusive);
+        assert_eq!(it.joins().len(), joins, "VPLS-id 65000:{number}");
+    }
 }

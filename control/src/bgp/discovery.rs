@@ -11,6 +11,7 @@ use softpe_wire::bgp::{
 use tracing::warn;
 
 use super::application::Application;
+use super::path::Path;
 use super::rib::Rib;
 use crate::config::{BgpDiscovery, Signalling};
 use crate::e_tree;
@@ -105,6 +106,17 @@ impl Application for Discovery {
     }
 }
 
+/// That of a service with auto-discovery.
+pub(super) fn vpls_id(signalling: &Signalling, vpls: &Name) -> Option<VplsId> {
+    VplsId::from_octets(signalling.bgp.as_ref()?.discovering.get(vpls)?.vpls_id.0)
+}
+
+/// Whether a route that a service imports is another VPLS's. Its PE may be a member all the same.
+pub(super) fn is_stray(ours: Option<VplsId>, path: &Path) -> bool {
+    let is_discovery = matches!(path.nlri, Nlri::AutoDiscovery(_));
+    ours.is_some() && is_discovery && path.attributes.vpls_id() != ours
+}
+
 impl Service {
     fn route(&self, cx: &Context) -> Nlri {
         Nlri::AutoDiscovery(AutoDiscovery { rd: self.config.rd, pe: cx.router_id })
@@ -128,7 +140,7 @@ impl Service {
         let mut new = BTreeSet::new();
         for path in rib.imported(key, &self.config.import) {
             let IpAddr::V4(pe) = path.next_hop else { continue };
-            if path.attributes.vpls_id() == self.vpls_id() {
+            if !is_stray(self.vpls_id(), path) {
                 new.insert(pe);
                 continue;
             }

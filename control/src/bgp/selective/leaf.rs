@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use softpe_channel::Stream;
 use softpe_wire::Label;
-use softpe_wire::bgp::{RouteDistinguisher, SPmsi, Tunnel};
+use softpe_wire::bgp::{AutoDiscovery, Nlri, RouteDistinguisher, SPmsi, Tunnel};
 use tracing::warn;
 
 use super::answers::{Answer, Answers};
 use super::matching::{Matcher, States};
 use super::{Terms, s_pmsi, stream};
+use crate::bgp::discovery::is_stray;
 use crate::bgp::path::{self, Path};
 use crate::bgp::rib::Rib;
 use crate::bgp::trees::{self, Offer, Refusal};
@@ -172,7 +173,8 @@ impl Leaf {
     fn read(&mut self, cx: &Context, rib: &Rib, terms: &Terms, key: (Origin, Stream)) {
         let (origin, stream) = key;
         let paths = rib.imported(&s_pmsi(nlri(key)).key(), &terms.floods.import);
-        let path = path::best(paths.filter(|path| path.next_hop.is_ipv4())).cloned();
+        let path = path::best(paths.filter(|path| path.next_hop.is_ipv4()));
+        let path = path.filter(|_| is_of_service(rib, terms, origin)).cloned();
         if path.is_none() && !self.senders.contains_key(&origin) {
             return;
         }
@@ -307,6 +309,13 @@ impl Sender {
 /// `None` if the route is only for tracking.
 pub(super) fn tunnel(route: &Path) -> Option<&Tunnel> {
     Some(&route.attributes.pmsi.as_ref()?.tunnel).filter(|it| **it != Tunnel::NoInformation)
+}
+
+/// An S-PMSI route has no VPLS-id, but it has the RD of a route that does (section 8.2).
+fn is_of_service(rib: &Rib, terms: &Terms, (pe, rd): Origin) -> bool {
+    let key = Nlri::AutoDiscovery(AutoDiscovery { rd, pe }).key();
+    terms.vpls_id.is_none()
+        || rib.imported(&key, &terms.floods.import).any(|path| !is_stray(terms.vpls_id, path))
 }
 
 fn withdraw_delay(terms: &Terms) -> Duration {

@@ -24,10 +24,11 @@ use std::time::Instant;
 use hashbrown::HashMap;
 use softpe_channel::Stream;
 use softpe_wire::bgp::{
-    McastVpls, McastVplsKey, Nlri, NlriKey, RouteDistinguisher, RouteTarget, SPmsi,
+    McastVpls, McastVplsKey, Nlri, NlriKey, RouteDistinguisher, RouteTarget, SPmsi, VplsId,
 };
 
 use super::application::Application;
+use super::discovery;
 use super::rib::Rib;
 use crate::config::{BgpFloods, BgpSelective, Signalling};
 use crate::model::binding::Name;
@@ -77,6 +78,7 @@ struct Terms {
     name: Name,
     /// It changes when no leaf that remembers the service's labels may get its frames any more.
     serial: u64,
+    vpls_id: Option<VplsId>,
     floods: BgpFloods,
     config: BgpSelective,
 }
@@ -115,7 +117,8 @@ impl Application for Selective {
             self.serial += 1;
             let old = self.services.remove(name);
             let serial = old.as_ref().map_or(self.serial, |old| old.terms.serial);
-            let terms = Terms { name: name.clone(), serial, floods, config };
+            let vpls_id = discovery::vpls_id(signalling, name);
+            let terms = Terms { name: name.clone(), serial, vpls_id, floods, config };
             let (mut leaf, mut root, mut policy) =
                 old.map_or_else(Default::default, |old| (old.leaf, old.root, old.policy));
             leaf.review();
@@ -162,7 +165,14 @@ impl Application for Selective {
         }
     }
 
-    fn handle_route(&mut self, _: &Rib, target: RouteTarget, key: &NlriKey) {
+    fn handle_route(&mut self, rib: &Rib, target: RouteTarget, key: &NlriKey) {
+        if let Nlri::AutoDiscovery(vsi) = key.route()
+            && let Some(service) = self.importers.get(&target).and_then(|it| self.services.get_mut(it))
+        {
+            let its = rib.streams(vsi.rd).filter(|route| route.originator == vsi.pe);
+            its.for_each(|route| service.leaf.handle_route(route));
+            self.stale.insert(service.terms.name.clone());
+        }
         let Nlri::McastVpls(route) = key.route() else { return };
         let name = match **route {
             McastVpls::SPmsi(_) => self.importers.get(&target),

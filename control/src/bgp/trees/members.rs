@@ -5,10 +5,11 @@ use std::mem;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use softpe_wire::bgp::{Attributes, NlriKey, Pmsi, Tunnel};
+use softpe_wire::bgp::{Attributes, NlriKey, Pmsi, Tunnel, VplsId};
 
 use super::leaf::{Offer, Refusal};
 use crate::Few;
+use crate::bgp::discovery::is_stray;
 use crate::bgp::path::{self, Path};
 use crate::bgp::rib::Rib;
 use crate::config::BgpFloods;
@@ -18,6 +19,7 @@ use crate::node::tunnels::TunnelId;
 
 #[derive(Default)]
 pub(super) struct Members {
+    vpls_id: Option<VplsId>,
     /// The PEs of each imported key.
     routes: BTreeMap<NlriKey, Few<Ipv4Addr>>,
     members: BTreeMap<Ipv4Addr, Member>,
@@ -73,14 +75,16 @@ impl Members {
     }
 
     /// The configuration may have changed.
-    pub fn review(&mut self, rib: &Rib, floods: &BgpFloods) {
+    pub fn review(&mut self, rib: &Rib, floods: &BgpFloods, vpls_id: Option<VplsId>) {
+        self.vpls_id = vpls_id;
         for key in Vec::from_iter(self.routes.keys().cloned()) {
             self.handle_route(rib, floods, &key);
         }
     }
 
     pub fn handle_route(&mut self, rib: &Rib, floods: &BgpFloods, key: &NlriKey) {
-        let pes = Few::from_iter(rib.imported(key, &floods.import).filter_map(|path| path.pe()));
+        let paths = rib.imported(key, &floods.import).filter(|it| !is_stray(self.vpls_id, it));
+        let pes = Few::from_iter(paths.filter_map(|path| path.pe()));
         for pe in self.routes.remove(key).iter().flatten().chain(&pes) {
             let keys = &mut self.members.entry(*pe).or_default().keys;
             match (keys.binary_search(key), pes.contains(pe)) {
@@ -105,9 +109,8 @@ impl Members {
         let mut have_changed = false;
         for pe in mem::take(&mut self.stale) {
             let Some(member) = self.members.get_mut(&pe) else { continue };
-            let best = |key| {
-                path::best(rib.imported(key, &floods.import).filter(|path| path.pe() == Some(pe)))
-            };
+            let is_its = |it: &&Arc<Path>| it.pe() == Some(pe) && !is_stray(self.vpls_id, it);
+            let best = |key| path::best(rib.imported(key, &floods.import).filter(is_its));
             let paths = Vec::from_iter(member.keys.iter().filter_map(best));
             let routes = Vec::from_iter(paths.iter().map(|path| &*path.attributes));
             let is_abroad = paths.iter().any(|path| path.via().is_some());

@@ -25,6 +25,7 @@ use softpe_wire::bgp::{
 };
 
 use super::application::Application;
+use super::discovery;
 use super::rib::Rib;
 use crate::config::{BgpFloods, Signalling};
 use crate::model::binding::{Name, Signal};
@@ -85,7 +86,7 @@ impl Application for Trees {
             };
             let service = self.services.entry(name.clone()).or_insert_with(new);
             service.config = config.clone();
-            service.members.review(rib, config);
+            service.members.review(rib, config, discovery::vpls_id(signalling, name));
             self.by_rd.extend(config.site.map(|(rd, _)| (rd, name.clone())));
             self.importers.extend(config.import.iter().map(|target| (*target, name.clone())));
         }
