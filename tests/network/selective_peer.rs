@@ -336,6 +336,18 @@ fn routes_match_snooped_state_as_section_8_3_says() {
     }
 }
 
+/// Section 9.2.1 gives a wildcard no octets, but section 8.2 says that its address is 0.
+#[test]
+fn a_wildcard_that_is_written_as_zeros_is_joined_and_answered_as_it_came() {
+    for route in [("0.0.0.0", NEWS.1), (NEWS.0, "0.0.0.0"), ("0.0.0.0", "0.0.0.0"), ("::", "::")] {
+        let mut it = Trial::new("mldp", "snooping = true");
+        watch(&mut it.net, "a2", NEWS);
+        it.offer(route, &pmsi(0x01, 2, 0, &p2mp_fec(it.x, 1)));
+        let [label] = it.joins()[..] else { panic!("no join for {route:?}") };
+        assert!(it.answer_to(route).is_some() && it.delivers(&[label]), "{route:?}");
+    }
+}
+
 /// Section 8.1 has the root go on sending the old way for its switchover delay.
 #[test]
 fn a_leaf_stays_on_a_wildcards_tunnel_while_its_stream_moves_off_it() {
