@@ -6,7 +6,9 @@ use softpe_control::model::view::State;
 use softpe_sim::{Network, mac};
 
 use crate::bgp_support::{pws, routes};
+use crate::inter_as_streams::selective;
 use crate::inter_as_support::*;
+use crate::selective_support::{NEWS, play, watch};
 
 pub const SHARED: &str = "option = 'b', route-targets = ['65000:1', '65000:2']";
 pub const SIGNALS: [&str; 3] = ["mldp", "rsvp-te", "ingress-replication"];
@@ -125,4 +127,30 @@ fn the_border_honours_only_the_blocks_and_segments_that_it_was_told_of() {
     net.run_seconds(1);
     assert!(net.segments("wb").iter().all(|it| it.out.is_empty()));
     assert!(pws(&mut net, "w1").is_empty());
+}
+
+/// w1 and e1 are hubs, and w2 and e2 spokes. Each exports the target that its own kind has.
+#[test]
+fn hubs_and_spokes_get_their_floods_and_streams_once() {
+    let edit = |name: &str, text: String| {
+        let with = |targets| selective(&text).replace("route-target = '65000:1'", targets);
+        match &name[1..] {
+            "1" => with("import = ['65000:1', '65000:9'], export = ['65000:1']"),
+            "2" => with("import = ['65000:1'], export = ['65000:9']"),
+            _ => text.replace("['65000:1'", "['65000:9', '65000:1'"),
+        }
+    };
+    for signal in SIGNALS {
+        let mut net = stitched([signal; 2], "", edit);
+        net.run_seconds(20);
+        for (from, to) in [("w1", "e1 e2 w2"), ("w2", "e1 w1"), ("e2", "e1 w1")] {
+            assert_eq!(net.broadcast(from).receivers().join(" "), to, "{signal} from {from}");
+        }
+        for (viewer, from, to) in [("e2", "w1", "e2"), ("e1", "w2", "e1"), ("w2", "w1", "e1 e2 w2")] {
+            watch(&mut net, viewer, NEWS);
+            net.run_seconds(2);
+            let got = play(&mut net, from, NEWS).receivers().join(" ");
+            assert_eq!(got, to, "{signal} from {from}");
+        }
+    }
 }

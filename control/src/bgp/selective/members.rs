@@ -109,7 +109,7 @@ impl Members {
             let is_excepted = terms.floods.except.contains(&pw.peer);
             let vlans = pw.signal.as_ref().and_then(|signal| signal.peer_vlans);
             let is_alike = pw.hold().is_some_and(|it| !it.receives) || vlans == terms.floods.e_tree;
-            let abroad = pw.via().map(|_| is_alike);
+            let abroad = pw.via().map(|_| is_alike && terms.floods.suits_segments());
             (pw.peer, Peer { out_label: pw.out_label, is_plain, is_excepted, abroad })
         }));
         let gone = self.peers.keys().filter(|pe| !new.contains_key(pe));
@@ -180,9 +180,11 @@ impl Members {
         self.misfits = self.misfits + new - old;
         let [old, new] = change.map(|it| usize::from(it.is_some()));
         if old != new {
+            // An ASBR that has not found our members does not speak for them.
+            let speaks = terms.floods.suits_segments() || !self.is_asbr(pe);
             let answers = self.answers.entry(pe).or_default();
             *answers = *answers + new - old;
-            cx.model.set_tracked(&terms.name, pe, *answers > 0);
+            cx.model.set_tracked(&terms.name, pe, speaks && *answers > 0);
             if *answers == 0 {
                 self.answers.remove(&pe);
             }

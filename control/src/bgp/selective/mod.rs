@@ -90,7 +90,7 @@ impl Application for Selective {
         for (name, mut service) in mem::take(&mut self.services) {
             let Service { terms, leaf, root, policy, .. } = &mut service;
             let is_kept = wanted(&name).is_some_and(|(floods, config)| {
-                terms.floods.keeps_label_as(floods) && terms.config.rd == config.rd
+                terms.floods.keeps_label_as(floods) && terms.floods.suits_segments() == floods.suits_segments() && terms.config.rd == config.rd
             });
             if !is_kept {
                 root.close(cx, rib, &mut self.shared, terms);

@@ -329,7 +329,7 @@ impl Root {
     }
 }
 
-pub(super) const MISFIT: &str = "a PE that knows nothing of E-Tree joins their trees, or one with other VLANs is beyond an ASBR";
+pub(super) const MISFIT: &str = "a PE that knows nothing of E-Tree joins their trees, or one with other VLANs or targets is beyond an ASBR";
 
 impl Flow {
     /// Whether it is to have a tunnel, and has none.

@@ -25,6 +25,14 @@ pub(super) struct Asbrs {
     is_importing: bool,
 }
 
+impl BgpFloods {
+    /// An ASBR cannot see what a PE imports, so it takes a site's trees to the PEs that export one
+    /// of the site's own targets. In a hub and spoke those are the wrong ones.
+    pub(in crate::bgp) fn suits_segments(&self) -> bool {
+        self.import == self.export
+    }
+}
+
 impl Asbrs {
     pub fn on_tunnel(&self) -> Vec<Ipv4Addr> {
         self.answers.iter().filter(|(_, label)| label.is_none()).map(|(asbr, _)| *asbr).collect()

@@ -50,6 +50,8 @@ pub(super) enum Doubt {
     TunnelType(u8),
     #[error("is beyond an ASBR, which cannot map its E-Tree VLANs")]
     Mapped,
+    #[error("is beyond an ASBR, which cannot find the members while `import` and `export` differ")]
+    Lopsided,
 }
 
 impl Members {
@@ -166,6 +168,8 @@ fn doubt(pe: Ipv4Addr, is_abroad: bool, route: &Attributes, floods: &BgpFloods) 
         Some(Doubt::Configured)
     } else if floods.e_tree.is_some() && route.e_tree().is_none() {
         Some(Doubt::Plain)
+    } else if is_abroad && !floods.suits_segments() {
+        Some(Doubt::Lopsided)
     } else if is_abroad {
         let is_other =
             floods.e_tree.is_some() && floods.e_tree != route.e_tree().map(e_tree::vlans);

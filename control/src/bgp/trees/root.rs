@@ -239,7 +239,9 @@ impl Sender {
 
     fn obstacle(&self) -> Option<String> {
         let (pe, doubt) = self.doubt?;
-        Some(format!("{pe} {doubt}; if it joins no tree, list it in `except`"))
+        // An ASBR joins for its members, so they cannot be excepted.
+        let cure = "; if it joins no tree, list it in `except`";
+        Some(format!("{pe} {doubt}{}", if self.abroad.contains(&pe) { "" } else { cure }))
     }
 
     fn binding(&self, vpls: &Name) -> Binding {
