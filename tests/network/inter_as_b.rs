@@ -3,12 +3,19 @@
 use softpe_control::bgp::view::SegmentRole;
 use softpe_control::model::Model;
 use softpe_control::model::view::State;
-use softpe_sim::{Network, mac};
+use softpe_sim::{BgpPeer, Network, frame, mac};
+use softpe_wire::Mac;
+use softpe_wire::bgp::{
+    AsPath, Attributes, Community, ExtendedCommunity, Family, LabelBlock, McastVpls, McastVplsKey,
+    Nlri, Pmsi, RouteTarget, Tunnel,
+};
+use softpe_wire::mpls::StackEntry;
 
-use crate::bgp_support::{pws, routes};
+use crate::bgp_support::{announced, attributes, open, pws, routes};
 use crate::inter_as_streams::selective;
 use crate::inter_as_support::*;
 use crate::selective_support::{NEWS, play, watch};
+use crate::support::label;
 
 pub const SHARED: &str = "option = 'b', route-targets = ['65000:1', '65000:2']";
 pub const SIGNALS: [&str; 3] = ["mldp", "rsvp-te", "ingress-replication"];
@@ -153,4 +160,96 @@ fn hubs_and_spokes_get_their_floods_and_streams_once() {
             assert_eq!(got, to, "{signal} from {from}");
         }
     }
+}
+
+type Routes = Vec<(Nlri, Attributes)>;
+
+/// The test plays `eb`, an ASBR that knows none of softpe's own communities.
+fn scripted(wb: &str) -> (Network, BgpPeer, Routes) {
+    let mut net = two_ases();
+    net.start("wb", wb);
+    net.run_seconds(8);
+    let mut peer = BgpPeer::connect_on_link(&mut net, "eb", "wb");
+    let open = open(&net, "eb", EAST, &[Family::Vpls, Family::McastVpls]);
+    let sent = announced(&peer.establish(&mut net, &open));
+    (net, peer, sent)
+}
+
+/// Announces a route for ingress replication, and gives what `wb` announces in turn.
+fn send(
+    (net, peer): (&mut Network, &mut BgpPeer),
+    route: Nlri,
+    with: Attributes,
+    given: Option<i64>,
+) -> Routes {
+    let (endpoint, mut as_path) = (net.address("eb").into(), AsPath::default());
+    as_path.prepend(EAST);
+    let pmsi = Some(Pmsi::new(Tunnel::IngressReplication { endpoint }, given.map(label)));
+    let with = Attributes { as_path, pmsi, local_pref: None, ..with };
+    let mut heard = peer.send(net, |out| out.announce(endpoint, &with, [&route]).unwrap());
+    net.run_seconds(2);
+    heard.extend(peer.received(net));
+    announced(&heard)
+}
+
+/// Its label block, and the key that answers that.
+fn site(rd: &str, ve_id: i64) -> (Nlri, McastVplsKey) {
+    let (rd, ve_id) = (rd.parse().unwrap(), ve_id.try_into().unwrap());
+    let block = LabelBlock { rd, ve_id, offset: 1, size: 8, base: label(800) };
+    (Nlri::LabelBlock(block), McastVplsKey::LabelBlock { rd, ve_id })
+}
+
+/// RFC 7117 sections 7.2.2.1 to 7.2.2.3.
+#[test]
+fn an_asbr_of_another_make_trades_the_routes_of_the_rfc_and_one_copy_each_way() {
+    for (signal, inside) in [("'mldp'", Some("mldp")), ("'ingress-replication'", None)] {
+        let (mut net, mut peer, sent) = scripted(&asbr_b("wb", "").replace("'mldp'", signal));
+        let [wb, eb] = ["wb", "eb"].map(|asbr| net.address(asbr));
+        let replication = Tunnel::IngressReplication { endpoint: wb.into() };
+        let [(ours, our_key), (theirs, their_key)] = [site("1:1", 1), site("9:1", 7)];
+        let (_, passed) = sent.iter().find(|(route, _)| route.key() == ours.key()).unwrap();
+        assert_eq!((sent.len(), &passed.pmsi), (4, &Some(Pmsi::new(replication.clone(), None))));
+        assert!(passed.route_targets().eq(attributes(1).route_targets()));
+
+        let heard = send((&mut net, &mut peer), theirs, attributes(1), None);
+        let [(route, answer)] = &heard[..] else { panic!("{heard:?}") };
+        assert_eq!(*route, McastVpls::Leaf { key: their_key, originator: wb.into() }.into());
+        assert_eq!(answer.communities, [Community::NO_ADVERTISE]);
+        assert!(answer.route_targets().eq([RouteTarget::ipv4(eb, 0)]));
+        let Pmsi { tunnel, label: given, .. } = answer.pmsi.clone().unwrap();
+        assert_eq!(tunnel, replication);
+        let held = routes(&net, "w1", "65000:1").into_iter().find(|it| !it.as_path.is_empty());
+        let held = held.unwrap();
+        assert_eq!(held.next_hop, net.id("wb"));
+        assert_eq!(held.attributes["pmsi"]["tunnel"]["type"].as_str(), inside);
+
+        let port = net.show("wb", Model::ports).into_iter().find(|port| port.border).unwrap();
+        let stack = StackEntry::new(given.unwrap(), true, 9).to_bytes();
+        let customer = frame(Mac::BROADCAST, mac("far"));
+        let bytes = [&port.mac.unwrap().0[..], &mac("eb").0, &[0x88, 0x47], &stack, &customer];
+        assert_eq!(net.inject_at("wb", "eb", &bytes.concat()).receivers(), ["w1", "w2"]);
+        assert_eq!(learned(&mut net, "w1", "far").as_deref(), Some("pw 0.0.0.7"));
+
+        // Only an answer with this ASBR's target counts.
+        for (target, crossing) in [(eb, vec![]), (wb, vec![vec![label(4000)]])] {
+            let leaf = McastVpls::Leaf { key: our_key, originator: eb.into() };
+            let extended_communities = vec![ExtendedCommunity::RouteTarget(RouteTarget::ipv4(target, 0))];
+            let with = Attributes { extended_communities, ..Attributes::default() };
+            send((&mut net, &mut peer), leaf.into(), with, Some(4000));
+            let copies = net.broadcast("w1").crossings.into_iter().filter(|it| it.to == "eb");
+            assert_eq!(Vec::from_iter(copies.map(|it| it.labels())), crossing);
+        }
+    }
+}
+
+#[test]
+fn a_nameless_site_with_the_same_rd_does_not_keep_a_pes_streams_from_crossing() {
+    let (mut net, mut peer, _) = scripted(&asbr_b("wb", ""));
+    net.stop("w1");
+    send((&mut net, &mut peer), site("2:1", 1).0, attributes(1), None);
+    net.reload("w2", &selective(&pe("w2")));
+    net.run_seconds(2);
+    let heard = announced(&peer.received(&mut net));
+    // The stream, and (*,*).
+    assert_eq!(heard.iter().filter(|(route, _)| route.family() == Family::McastVpls).count(), 2);
 }

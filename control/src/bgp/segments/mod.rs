@@ -195,11 +195,10 @@ impl Segments {
         }
     }
 
+    /// A site that names no PE would take any stream with its RD, so it comes last.
     fn sender(&self, stream: SPmsi) -> Option<SiteKey> {
-        self.sites
-            .range(all_of(stream.rd))
-            .find(|(_, site)| site.sends(stream))
-            .map(|(key, _)| *key)
+        let sites = self.sites.range(all_of(stream.rd)).filter(|(_, site)| site.sends(stream));
+        sites.min_by_key(|(_, site)| site.course.named.is_none()).map(|(key, _)| *key)
     }
 
     /// Labels may be had again.
