@@ -16,7 +16,8 @@ fn the_manual_lists_every_drop_reason_in_the_words_of_the_product() {
 /// A test has the attribute, or is listed in a macro that runs it in two ways.
 fn has_test(source: &str, name: &str) -> bool {
     let listed = source.split("_both!").skip(1).filter_map(|it| it.split([')', '}']).next());
-    let mut words = listed.flat_map(|list| list.split(|it: char| it != '_' && !it.is_alphanumeric()));
+    let mut words =
+        listed.flat_map(|list| list.split(|it: char| it != '_' && !it.is_alphanumeric()));
     source.contains(&format!("#[test]\nfn {name}(")) || words.any(|word| word == name)
 }
 

@@ -2,7 +2,10 @@
 
 use softpe_control::model::Model;
 use softpe_sim::{BgpPeer, LdpPeer, Network, frame, mac};
-use softpe_wire::bgp::{Attributes, AutoDiscovery, ETree, ExtendedCommunity, Layer2Info, McastVpls, Nlri, Pmsi, SPmsi, Tunnel, VplsId};
+use softpe_wire::bgp::{
+    Attributes, AutoDiscovery, ETree, ExtendedCommunity, Layer2Info, McastVpls, Nlri, Pmsi, SPmsi,
+    Tunnel, VplsId,
+};
 use softpe_wire::ldp::{Capability, Fec, Mapping, Message, Opaque, P2mpFec};
 use softpe_wire::{Label, Mac};
 

@@ -153,7 +153,8 @@ fn hubs_and_spokes_get_their_floods_and_streams_once() {
         for (from, to) in [("w1", "e1 e2 w2"), ("w2", "e1 w1"), ("e2", "e1 w1")] {
             assert_eq!(net.broadcast(from).receivers().join(" "), to, "{signal} from {from}");
         }
-        for (viewer, from, to) in [("e2", "w1", "e2"), ("e1", "w2", "e1"), ("w2", "w1", "e1 e2 w2")] {
+        for (viewer, from, to) in [("e2", "w1", "e2"), ("e1", "w2", "e1"), ("w2", "w1", "e1 e2 w2")]
+        {
             watch(&mut net, viewer, NEWS);
             net.run_seconds(2);
             let got = play(&mut net, from, NEWS).receivers().join(" ");
@@ -233,7 +234,8 @@ fn an_asbr_of_another_make_trades_the_routes_of_the_rfc_and_one_copy_each_way() 
         // Only an answer with this ASBR's target counts.
         for (target, crossing) in [(eb, vec![]), (wb, vec![vec![label(4000)]])] {
             let leaf = McastVpls::Leaf { key: our_key, originator: eb.into() };
-            let extended_communities = vec![ExtendedCommunity::RouteTarget(RouteTarget::ipv4(target, 0))];
+            let extended_communities =
+                vec![ExtendedCommunity::RouteTarget(RouteTarget::ipv4(target, 0))];
             let with = Attributes { extended_communities, ..Attributes::default() };
             send((&mut net, &mut peer), leaf.into(), with, Some(4000));
             let copies = net.broadcast("w1").crossings.into_iter().filter(|it| it.to == "eb");

@@ -202,8 +202,10 @@ fn a_leaf_that_is_out_of_date_gets_no_other_services_stream(by: Signal) {
 fn an_answer_that_is_out_of_date_draws_no_other_services_stream() {
     let send = format!("send = [{}]", on_hd(NEWS));
     let both = |pe, keys: &str| head(REPLICATION) + &vpls(1, pe, keys) + &vpls(2, pe, keys);
-    let swapped =
-        both(1, &send).replace("'1:1'", "'1:0'").replace("'1:2'", "'1:1'").replace("'1:0'", "'1:2'");
+    let swapped = both(1, &send)
+        .replace("'1:1'", "'1:0'")
+        .replace("'1:2'", "'1:1'")
+        .replace("'1:0'", "'1:2'");
     for restarts in [false, true] {
         let mut net = star(&[both(1, &send), both(2, ""), both(3, "")]);
         net.deafen_to("pe3", Protocol::Bgp, true);

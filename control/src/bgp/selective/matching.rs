@@ -58,7 +58,9 @@ impl Matcher {
             // It also carries broadcast (section 12), which no state asks for.
             (None, None) => true,
             // Section 8.2 can be read to write a wildcard as an address of zeros.
-            (source, group) if source.into_iter().chain(group).any(|it| it.is_unspecified()) => true,
+            (source, group) if source.into_iter().chain(group).any(|it| it.is_unspecified()) => {
+                true
+            }
             (Some(_), Some(_)) => {
                 interest.has(vpls, route) || interest.has(vpls, Stream { source: None, ..route })
             }

@@ -90,7 +90,9 @@ impl Application for Selective {
         for (name, mut service) in mem::take(&mut self.services) {
             let Service { terms, leaf, root, policy, .. } = &mut service;
             let is_kept = wanted(&name).is_some_and(|(floods, config)| {
-                terms.floods.keeps_label_as(floods) && terms.floods.suits_segments() == floods.suits_segments() && terms.config.rd == config.rd
+                terms.floods.keeps_label_as(floods)
+                    && terms.floods.suits_segments() == floods.suits_segments()
+                    && terms.config.rd == config.rd
             });
             if !is_kept {
                 root.close(cx, rib, &mut self.shared, terms);
@@ -167,7 +169,8 @@ impl Application for Selective {
 
     fn handle_route(&mut self, rib: &Rib, target: RouteTarget, key: &NlriKey) {
         if let Nlri::AutoDiscovery(vsi) = key.route()
-            && let Some(service) = self.importers.get(&target).and_then(|it| self.services.get_mut(it))
+            && let Some(service) =
+                self.importers.get(&target).and_then(|it| self.services.get_mut(it))
         {
             let its = rib.streams(vsi.rd).filter(|route| route.originator == vsi.pe);
             its.for_each(|route| service.leaf.handle_route(route));

@@ -46,7 +46,9 @@ pub(super) struct Blocks {
 pub(super) enum Lack {
     #[error("the service has {MAX_BLOCKS} label blocks already; number its VE IDs closer together")]
     Room,
-    #[error("its peers have had {MAX_RETIRED} label blocks replaced, and those are still held back")]
+    #[error(
+        "its peers have had {MAX_RETIRED} label blocks replaced, and those are still held back"
+    )]
     Churn,
     #[error(transparent)]
     Pool(#[from] Exhausted),
@@ -79,7 +81,17 @@ impl Blocks {
     pub fn new(rd: RouteDistinguisher, ve_id: VeId) -> Self {
         let (by_offset, former, has_replaced, unannounced, shortage) = Default::default();
         let (retired, hold_back) = Default::default();
-        Self { rd, ve_id, by_offset, former, retired, hold_back, has_replaced, unannounced, shortage }
+        Self {
+            rd,
+            ve_id,
+            by_offset,
+            former,
+            retired,
+            hold_back,
+            has_replaced,
+            unannounced,
+            shortage,
+        }
     }
 
     /// Allocates the blocks that are due, and gives the route by which others discover this PE.
