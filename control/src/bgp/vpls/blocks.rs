@@ -4,8 +4,8 @@
 //! in flight is misread. To read a site's frames in another way its block is replaced, and the former
 //! one goes on serving the other sites.
 //!
-//! Peers choose their VE IDs and encapsulations, so the blocks that they can make a service hold, and
-//! leave behind, are bounded. Otherwise one service could drain the pool of all the others.
+//! Peers choose their VE IDs and encapsulations, so the blocks that they can make a service hold,
+//! and leave behind, are bounded. Otherwise one service could drain the pool of all the others.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
