@@ -10,7 +10,7 @@ use softpe_wire::bgp::{McastVplsKey, RouteTarget, SPmsi, Tunnel};
 use super::{Terms, leaf_ad};
 use crate::bgp::path::{self, Source};
 use crate::bgp::rib::Rib;
-use crate::bgp::trees;
+use crate::bgp::{marks, trees};
 use crate::model::binding::PwMode;
 use crate::node::{Context, Timers};
 
@@ -109,7 +109,7 @@ impl Members {
             let is_excepted = terms.floods.except.contains(&pw.peer);
             let vlans = pw.signal.as_ref().and_then(|signal| signal.peer_vlans);
             let is_alike = pw.hold().is_some_and(|it| !it.receives) || vlans == terms.floods.e_tree;
-            let abroad = pw.via().map(|_| is_alike);
+            let abroad = pw.via().map(|_| is_alike && terms.floods.suits_segments());
             (pw.peer, Peer { out_label: pw.out_label, is_plain, is_excepted, abroad })
         }));
         let gone = self.peers.keys().filter(|pe| !new.contains_key(pe));
@@ -158,6 +158,7 @@ impl Members {
         let path =
             path::best(paths.filter(|it| it.source != Source::Local && it.has_target(ours)))?;
         Some(match &path.attributes.pmsi {
+            _ if marks::is_by_pseudowire(&path.attributes) => Request::Copy(None),
             Some(pmsi) if matches!(pmsi.tunnel, Tunnel::IngressReplication { .. }) => {
                 let is_other = |it: &Label| !it.is_reserved() && Some(*it) != peer.out_label;
                 Request::Copy(pmsi.label.filter(is_other))
@@ -179,9 +180,11 @@ impl Members {
         self.misfits = self.misfits + new - old;
         let [old, new] = change.map(|it| usize::from(it.is_some()));
         if old != new {
+            // An ASBR that has not found our members does not speak for them.
+            let speaks = terms.floods.suits_segments() || !self.is_asbr(pe);
             let answers = self.answers.entry(pe).or_default();
             *answers = *answers + new - old;
-            cx.model.set_tracked(&terms.name, pe, *answers > 0);
+            cx.model.set_tracked(&terms.name, pe, speaks && *answers > 0);
             if *answers == 0 {
                 self.answers.remove(&pe);
             }
