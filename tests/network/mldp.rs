@@ -1,5 +1,8 @@
 //! mLDP, towards scripted peers.
 
+use std::collections::BTreeSet;
+use std::time::Duration;
+
 use softpe_control::ldp::view::{Binding, FecKind};
 use softpe_control::model::Model;
 use softpe_control::model::view::{State, Tree, TreeRole};
@@ -237,4 +240,67 @@ fn the_trees_of_several_peers_do_not_cost_the_session_upstream() {
     x.send(&mut net, withdraw(p2mp(&root, 0), 100));
     assert_eq!(mapped(u.received(&mut net)), 1);
     assert_eq!(notified(&y.received(&mut net)), [(StatusCode::Success, false)]);
+}
+
+/// `dut` is between the root and `x`, by way of `a` or `b`. Returns how many labels it has taken.
+fn two_ways() -> (Network, LdpPeer, usize) {
+    let (mut net, [mut x]) = scripted("root-a-dut root-b-dut dut-x", ["x"]);
+    net.route("dut", "@root/32", &["a"]);
+    net.settle();
+    x.send(&mut net, map(first(7), 100));
+    let taken = net.labels_taken("dut");
+    (net, x, taken)
+}
+
+#[test]
+fn an_upstream_that_flaps_cannot_drain_the_labels() {
+    let (mut net, mut x, before) = two_ways();
+    let mut given = [BTreeSet::new(), BTreeSet::new()];
+    for flap in 0..600 {
+        net.route("dut", "@root/32", &[["b", "a"][flap % 2]]);
+        net.run(Duration::from_millis(if flap < 300 { 1 } else { 15 }));
+        given[flap % 2].extend(tree(&mut net, "dut").in_label);
+    }
+    assert!(net.labels_taken("dut") < before + 8, "{given:?}");
+    assert!(given[0].is_disjoint(&given[1]), "a frame could come by both routers");
+    x.idle(&mut net, 1);
+    let own = tree(&mut net, "dut").in_label.unwrap();
+    assert_eq!(tree(&mut net, "a").branches[0].label, own);
+    assert_eq!(copies(&mut net, "a", own), [("x".into(), 100)]);
+}
+
+#[test]
+fn a_branch_that_comes_and_goes_cannot_drain_the_labels() {
+    let (mut net, mut x, before) = two_ways();
+    for _ in 0..100 {
+        x.send(&mut net, withdraw(first(7), 100));
+        x.send(&mut net, map(first(7), 100));
+    }
+    assert!(net.labels_taken("dut") < before + 4);
+    x.idle(&mut net, 1);
+    assert_eq!(tree(&mut net, "root").state, State::Up);
+}
+
+#[test]
+fn a_label_goes_to_its_own_lsp_again_once_it_is_released_and_installed() {
+    let (mut net, [mut u, mut x]) = scripted("dut-u dut-x", ["u", "x"]);
+    let [fec, other] = [1, 2].map(|id| p2mp(&net.id("u").to_string(), id));
+    let mut given = Vec::new();
+    for _ in 0..10 {
+        x.send(&mut net, map(fec.clone(), 100));
+        given.extend(tree(&mut net, "dut").in_label);
+        x.send(&mut net, withdraw(fec.clone(), 100));
+    }
+    assert_eq!((given.len(), BTreeSet::from_iter(&given).len()), (4, 4));
+    assert_eq!(notified(&x.send(&mut net, map(fec.clone(), 100))), [(StatusCode::NoRoute, false)]);
+    u.idle(&mut net, 2);
+    assert_says(tree(&mut net, "dut").reason, "waits for an earlier label");
+
+    net.stall_dataplane("dut", true);
+    u.send_all(&mut net, given.iter().map(|label| release(fec.clone(), *label)));
+    x.send(&mut net, map(other, 200));
+    assert_eq!(u.idle(&mut net, 2), []);
+    net.stall_dataplane("dut", false);
+    assert!(u.idle(&mut net, 1).contains(&map(fec, given[0].get().into())));
+    assert!(!given.contains(&trees(&mut net, "dut")[1].in_label.unwrap()));
 }

@@ -4,7 +4,7 @@
 //! label is held back, one that has been static is never given out, and each run takes labels that
 //! follow on from the previous run's.
 
-use std::collections::VecDeque;
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
@@ -16,6 +16,22 @@ use crate::config::{LabelRange, Signalling};
 #[error("every label from {} to {} is in use or held back; widen `label-range`", .0.first, .0.last)]
 pub(crate) struct Exhausted(LabelRange);
 
+/// Lets a label's owner have it back. It expires before anyone else can have been given the label.
+pub(crate) struct Receipt {
+    label: Label,
+    expiry: Instant,
+}
+
+impl Receipt {
+    pub fn label(&self) -> Label {
+        self.label
+    }
+
+    pub fn expiry(&self) -> Instant {
+        self.expiry
+    }
+}
+
 pub(crate) struct LabelPool {
     range: LabelRange,
     hold_back: Duration,
@@ -25,7 +41,7 @@ pub(crate) struct LabelPool {
     untried: u32,
     /// Labels in use, and freed ones with the end of their hold-back.
     taken: HashMap<Label, Option<Instant>>,
-    freed: VecDeque<(Instant, Label)>,
+    freed: BTreeSet<(Instant, Label)>,
     /// A peer's file may name these for ever, whatever ours says now.
     ever_static: HashSet<Label>,
     /// Those that a border honours, and those of them that have been freed since.
@@ -95,9 +111,21 @@ impl LabelPool {
     pub fn free(&mut self, label: Label, now: Instant) {
         if let Some(until @ None) = self.taken.get_mut(&label) {
             *until = Some(now + self.hold_back);
-            self.freed.push_back((now + self.hold_back, label));
+            self.freed.insert((now + self.hold_back, label));
             self.lapsed.extend(self.granted.take(&label));
         }
+    }
+
+    /// For a label that is in use, and will be freed.
+    pub fn receipt(&self, label: Label, now: Instant) -> Receipt {
+        Receipt { label, expiry: now + self.hold_back }
+    }
+
+    /// Ends a freed label's hold-back, for an owner that gives it the same meaning as before.
+    pub fn reclaim(&mut self, &Receipt { label, expiry }: &Receipt, now: Instant) -> bool {
+        let is_valid = now < expiry && self.range.contains(label);
+        let until = self.taken.get_mut(&label).filter(|_| is_valid).and_then(Option::take);
+        until.is_some_and(|until| self.freed.remove(&(until, label)))
     }
 
     pub(super) fn note_granted(&mut self, label: Label) {
@@ -135,7 +163,7 @@ impl LabelPool {
 
     /// When a shortage will end.
     pub(super) fn relief(&self) -> Option<Instant> {
-        self.freed.front().filter(|_| self.is_short).map(|(until, _)| *until)
+        self.freed.first().filter(|_| self.is_short).map(|(until, _)| *until)
     }
 
     pub(super) fn take_relief(&mut self, now: Instant) -> bool {
@@ -147,8 +175,8 @@ impl LabelPool {
 
     fn reuse(&mut self, now: Instant) -> Option<Label> {
         loop {
-            let &(_, label) = self.freed.front().filter(|(until, _)| *until <= now)?;
-            self.freed.pop_front();
+            let &(_, label) = self.freed.first().filter(|(until, _)| *until <= now)?;
+            self.freed.pop_first();
             self.taken.remove(&label);
             self.lacks_block = false;
             if self.range.contains(label) && !self.ever_static.contains(&label) {
@@ -209,6 +237,25 @@ mod tests {
         let later = now + pool.hold_back;
         assert_eq!(pool.allocate_block(2, later), Ok(label(101)));
         assert!(pool.allocate(later).is_err());
+    }
+
+    #[test]
+    fn a_receipt_brings_a_freed_label_back_but_never_from_its_next_owner() {
+        let (mut pool, now) = (pool(100, &[101, 102, 103]), Instant::now());
+        let only = pool.allocate(now).unwrap();
+        let receipt = pool.receipt(only, now);
+        assert!(!pool.reclaim(&receipt, now), "a peer has yet to release it");
+        pool.free(only, now);
+        assert!(pool.reclaim(&receipt, now));
+        let later = now + pool.hold_back;
+        assert!(pool.allocate(later).is_err());
+
+        let receipt = pool.receipt(only, later);
+        pool.free(only, later);
+        let last = later + pool.hold_back;
+        assert_eq!(pool.allocate(last), Ok(only));
+        pool.free(only, last);
+        assert!(!pool.reclaim(&receipt, last));
     }
 
     #[test]

@@ -27,8 +27,8 @@ pub(crate) use commits::Awaiting;
 pub use commits::CommitId;
 use commits::Commits;
 use host::{Fact, Host, HostChange, Interface};
-pub(crate) use labels::Exhausted;
 use labels::LabelPool;
+pub(crate) use labels::{Exhausted, Receipt};
 pub(crate) use speaker::{Context, ServiceChange, Speaker};
 pub(crate) use timers::Timers;
 

@@ -42,8 +42,8 @@ pub(super) struct Upstream {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Progress {
-    /// The dataplane has yet to get the label.
-    Installing,
+    /// The dataplane has yet to get the label. The number tells one wait from the next.
+    Installing(u64),
     Advertised,
     /// The peer has the label, and says that it does not reach the root.
     CutOff,
@@ -65,7 +65,7 @@ impl Upstream {
 
     fn fault(&self) -> Option<Detached> {
         match self.progress {
-            Progress::Installing | Progress::Advertised => None,
+            Progress::Installing(_) | Progress::Advertised => None,
             Progress::CutOff => Some(Detached::CutOff(self.peer)),
             Progress::Released => Some(Detached::Released(self.peer)),
         }
@@ -102,13 +102,13 @@ impl Lsp {
 }
 
 impl Mldp {
-    /// `installed` are the labels that the dataplane has just got.
+    /// `installed` are the waits for the dataplane that have just ended.
     pub(super) fn follow(
         &mut self,
         cx: &mut Context,
         peers: &mut Peers,
         fec: &P2mpFec,
-        installed: &BTreeSet<Label>,
+        installed: &BTreeSet<u64>,
     ) {
         let id = TunnelId::Mldp(fec.clone());
         let mut lsp = self.lsps.remove(fec).unwrap_or_else(|| Lsp::new(cx, fec));
@@ -191,7 +191,7 @@ impl Mldp {
         fec: &P2mpFec,
         lsp: &mut Lsp,
         peer: PeerId,
-        installed: &BTreeSet<Label>,
+        installed: &BTreeSet<u64>,
     ) -> Result<(), Detached> {
         let Some(upstream) = &mut lsp.upstream else {
             let quota = self.quotas.entry(peer).or_default();
@@ -199,14 +199,24 @@ impl Mldp {
                 quota.waiting.insert(fec.clone());
                 return Err(Detached::Crowded(peer));
             }
-            let label = cx.labels.allocate(cx.now)?;
-            quota.taken += 1;
-            self.installing.push(cx, (fec.clone(), label));
             let name = recursion::upstream_name(cx, fec);
-            lsp.upstream = Some(Upstream { peer, name, label, progress: Progress::Installing });
+            let label = match self.spares.take(cx, &(peer, name.clone())) {
+                Ok(Some(spare)) => spare,
+                Ok(None) => cx.labels.allocate(cx.now)?,
+                Err(until) => {
+                    self.damped.set(fec.clone(), until);
+                    return Err(Detached::Damped(peer));
+                }
+            };
+            quota.taken += 1;
+            self.serial += 1;
+            self.installing.push(cx, (fec.clone(), self.serial));
+            let progress = Progress::Installing(self.serial);
+            lsp.upstream = Some(Upstream { peer, name, label, progress });
             return Ok(());
         };
-        if upstream.progress == Progress::Installing && installed.contains(&upstream.label) {
+        if matches!(upstream.progress, Progress::Installing(serial) if installed.contains(&serial))
+        {
             upstream.advertise(peers, None);
         }
         upstream.fault().map_or(Ok(()), Err)
@@ -220,6 +230,7 @@ impl Mldp {
             let withdraw = Unmapping::new(Fec::P2mp(fec.clone()), Some(old.label));
             peers.send(peer, &Message::LabelWithdraw(withdraw));
         }
+        self.spares.keep(cx, (old.peer, fec.clone()), old.label);
         self.withdrawn.retire(cx, peers, fec, old.label, holder.as_slice());
     }
 }

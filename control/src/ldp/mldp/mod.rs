@@ -8,10 +8,12 @@ mod lsp;
 mod path;
 mod recursion;
 mod report;
+mod spares;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::net::{IpAddr, Ipv4Addr};
+use std::time::Instant;
 
 use softpe_wire::Label;
 use softpe_wire::ldp::{
@@ -27,8 +29,9 @@ use crate::config::Signalling;
 use crate::model::Key;
 use crate::node::host::{HostChange, Prefix};
 use crate::node::tunnels::{MAX_OPAQUE_LEN, TunnelId};
-use crate::node::{Awaiting, Context};
+use crate::node::{Awaiting, Context, Timers};
 use lsp::{Downstream, Lsp, Progress};
+use spares::Spares;
 
 /// A peer that maps more trees loses its session. So no more are mapped to one, whoever wants them.
 const MAX_MAPPINGS: usize = 20_000;
@@ -45,8 +48,12 @@ pub(super) struct Mldp {
     quotas: BTreeMap<PeerId, Quota>,
     stale: BTreeSet<P2mpFec>,
     is_all_stale: bool,
-    installing: Awaiting<(P2mpFec, Label)>,
+    installing: Awaiting<(P2mpFec, u64)>,
+    serial: u64,
     withdrawn: Withdrawn<P2mpFec>,
+    spares: Spares,
+    /// The LSPs that wait for a spare label.
+    damped: Timers<P2mpFec>,
 }
 
 /// The LSPs that come from one upstream router.
@@ -99,6 +106,7 @@ impl Application for Mldp {
         self.forget(peer, None, None);
         for lsp in self.lsps.values_mut() {
             if let Some(upstream) = lsp.upstream.take_if(|upstream| upstream.peer == peer) {
+                self.spares.keep(cx, (peer, upstream.name), upstream.label);
                 cx.labels.free(upstream.label, cx.now);
             }
         }
@@ -160,9 +168,10 @@ impl Application for Mldp {
             self.waypoints.clear();
             self.stale.extend(self.lsps.keys().cloned());
         }
+        self.stale.extend(std::iter::from_fn(|| self.damped.pop(cx.now)));
         let mut installed = BTreeSet::new();
-        while let Some((fec, label)) = self.installing.pop(cx) {
-            installed.insert(label);
+        while let Some((fec, serial)) = self.installing.pop(cx) {
+            installed.insert(serial);
             self.stale.insert(fec);
         }
         let stale = mem::take(&mut self.stale);
@@ -181,6 +190,10 @@ impl Application for Mldp {
         for fec in Vec::from_iter(next.cloned()) {
             self.follow(cx, peers, &fec, &installed);
         }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.damped.next()
     }
 }
 
@@ -316,7 +329,9 @@ impl Mldp {
     ) {
         let fec = &recursion::meant(cx, name);
         let upstream = self.lsps.get_mut(fec).and_then(|lsp| lsp.upstream.as_mut());
-        match upstream.filter(|it| it.peer == peer && it.progress != Progress::Installing) {
+        match upstream
+            .filter(|it| it.peer == peer && !matches!(it.progress, Progress::Installing(_)))
+        {
             Some(upstream) => {
                 upstream.advertise(peers, Some(request.id));
                 self.stale.insert(fec.clone());

@@ -30,6 +30,8 @@ pub(super) enum Detached {
     Idle,
     #[error("the upstream router, {0}, brings as many trees as one may")]
     Crowded(PeerId),
+    #[error("it has left the upstream router, {0}, too often, and waits for an earlier label")]
+    Damped(PeerId),
     #[error(transparent)]
     Starved(#[from] Exhausted),
     #[error("the upstream router, {0}, is cut off from the root")]
