@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
+use softpe_control::model::Model;
 use softpe_control::model::view::PwMode;
+use softpe_control::node::transport::Protocol;
 use softpe_sim::Network;
 
 use crate::pw_support::*;
+use crate::signal::{Signal, under_both};
 use crate::support::*;
+use crate::{bgp_support, bgp_trees};
 
 /// A PE with ports such as `root1` and `leaf1`. Without `e_tree` it is a plain one.
 fn site(number: u8, roles: &[&str], e_tree: &str) -> String {
@@ -155,3 +159,116 @@ fn swapping_the_vlans_never_makes_a_slow_peer_take_a_leaf_for_a_root() {
         assert_is_e_tree(&mut net);
     }
 }
+
+/// pe1 floods to pe2 and pe3 on a static tree. Each may be started again with other VLANs.
+fn on_a_static_tree(number: u8, vlans: &str) -> String {
+    let others = [1, 2, 3].into_iter().filter(|peer| *peer != number);
+    let pws = Vec::from_iter(others.map(|peer| format!("{{ peer = '@pe{peer}', {ID} }}")));
+    let hop = |pe| format!("{{ interface = '{pe}', next-hop = '%{pe}', label = 3001 }}");
+    let (service, tree) = match number {
+        1 => (
+            "send = [{ tree = 't', peers = ['@pe2', '@pe3'] }]",
+            format!("branches = [{}, {}]", hop("pe2"), hop("pe3")),
+        ),
+        _ => ("receive = [{ tree = 't' }]", "root = '@pe1'\nin-label = 3001".into()),
+    };
+    let acs =
+        BOTH.iter().map(|role| format!("{{ interface = '{role}{number}', role = '{role}' }}"));
+    let service = format!("e-tree = {{ {vlans} }}\n{service}");
+    pe(&Vec::from_iter(acs).join(", "), &service, &pws.join(", "))
+        + &format!("[[tree]]\nname = 't'\n{tree}")
+}
+
+fn three_on_a_static_tree() -> Network {
+    let mut net = Network::new("pe2-pe1-pe3");
+    (1..=3).for_each(|number| net.start(&format!("pe{number}"), &on_a_static_tree(number, USUAL)));
+    net.settle();
+    assert!(is_on_the_tree(&mut net));
+    net
+}
+
+fn is_on_the_tree(net: &mut Network) -> bool {
+    net.broadcast("leaf1").crossings.iter().any(|copy| copy.labels() == [label(3001)])
+}
+
+#[track_caller]
+fn watch_leaf(net: &mut Network, steps: u32, step: Duration, case: &str) {
+    for _ in 0..steps {
+        let ports = reached(net, "leaf1");
+        assert!(!ports.contains("leaf"), "{case}: a leaf reaches {ports}");
+        net.run(step);
+    }
+}
+
+#[test]
+fn swapping_the_vlans_never_makes_a_static_trees_receiver_take_a_leaf_for_a_root() {
+    type Hinder = fn(&mut Network, bool);
+    let cases: [(&str, Hinder); 3] = [
+        ("a receiver hears late", |net, is_on| net.deafen("pe3", is_on)),
+        ("a receiver acts late", |net, is_on| net.stall_dataplane("pe3", is_on)),
+        ("the root acts late", |net, is_on| net.stall_dataplane("pe1", is_on)),
+    ];
+    for (case, hinder) in cases {
+        let mut net = three_on_a_static_tree();
+        hinder(&mut net, true);
+        net.reload("pe1", &on_a_static_tree(1, CROSSED));
+        watch_leaf(&mut net, 200, Duration::from_micros(500), case);
+        assert!(reached(&mut net, "leaf1").contains("root2") || case == "the root acts late");
+        hinder(&mut net, false);
+        watch_leaf(&mut net, 2500, Duration::from_micros(500), case);
+        assert!(is_on_the_tree(&mut net), "{case}");
+        assert_eq!(reached(&mut net, "leaf1"), "root1 root2 root3");
+        assert_eq!(reached(&mut net, "root1"), "leaf1 leaf2 leaf3 root2 root3");
+    }
+}
+
+#[test]
+fn a_root_that_starts_with_swapped_vlans_waits_for_a_silent_receiver_but_not_for_ever() {
+    let mut net = three_on_a_static_tree();
+    net.deafen("pe3", true);
+    net.crash("pe1");
+    net.start("pe1", &on_a_static_tree(1, CROSSED));
+    watch_leaf(&mut net, 550, Duration::from_millis(100), "restart");
+    assert_eq!(reached(&mut net, "leaf1"), "root1 root2");
+    let sent = net.show("pe1", Model::trees).remove(0).sent.remove(0);
+    assert_says(sent.reason, "has yet to confirm the service's E-Tree VLANs");
+    watch_leaf(&mut net, 100, Duration::from_millis(100), "restart");
+    assert!(is_on_the_tree(&mut net));
+}
+
+#[test]
+fn a_pe_with_only_leaves_is_not_leaf_only_to_a_spoke_if_bgp_may_bring_it_a_root() {
+    let mesh = |number: u16, peer, role: &str, more: &str| {
+        let service = bgp_support::service(1, &format!("{role}{number}"), number, "")
+            .replace("ac = [{", &format!("ac = [{{ role = '{role}',"));
+        let bgp = bgp_support::bgp(bgp_support::AS, &[(peer, bgp_support::INTERNAL)]);
+        format!("[ldp]\n{bgp}{service}e-tree = {{ {USUAL} }}\n{more}")
+    };
+    let mut net = Network::new("pe1-pe2-pe3");
+    net.start("pe1", &site(1, &["leaf"], USUAL));
+    net.start("pe2", &mesh(2, "pe3", "leaf", "pw = [{ peer = '@pe1', pw-id = 7, spoke = true }]"));
+    net.start("pe3", &mesh(3, "pe2", "root", ""));
+    net.run_seconds(5);
+    assert_eq!([reached(&mut net, "leaf1"), reached(&mut net, "root3")], ["root3", "leaf1 leaf2"]);
+}
+
+fn swapping_the_vlans_never_makes_a_bgp_trees_receiver_take_a_leaf_for_a_root(by: Signal) {
+    let alone: &[_] = &[(1, bgp_trees::ALL)];
+    for services in [alone, &[(2, bgp_trees::ALL), (1, bgp_trees::ALL)]] {
+        let site = |n: u16, vlans: &str| {
+            let acs = format!("interface = 'leaf{n}', role = 'leaf' }}, {{ interface = 'root{n}'");
+            bgp_trees::pe(by, n, "", services).replace(&format!("interface = 'a{n}'"), &acs)
+                + &format!("e-tree = {{ {vlans} }}")
+        };
+        let mut net = bgp_trees::star(by, &[1, 2, 3].map(|n| site(n, USUAL)));
+        bgp_trees::check(&mut net, "leaf1", "root1 root2 root3", &[services.len()]);
+        net.deafen_to("pe3", Protocol::Bgp, true);
+        net.reload("pe1", &site(1, CROSSED));
+        watch_leaf(&mut net, 500, Duration::from_millis(10), "deaf");
+        net.deafen_to("pe3", Protocol::Bgp, false);
+        watch_leaf(&mut net, 500, Duration::from_millis(10), "heard");
+        bgp_trees::check(&mut net, "leaf1", "root1 root2 root3", &[services.len()]);
+    }
+}
+
+under_both! { swapping_the_vlans_never_makes_a_bgp_trees_receiver_take_a_leaf_for_a_root }

@@ -330,6 +330,10 @@ impl Reader<'_> {
         let leaf_only = only_leaves
             && borders.is_empty()
             && service.peers.owners().all(|peer| peer.spoke.is_none());
+        // The same holds for the service's `pw` entries, whose frames may go on to BGP's.
+        let own = (vpls.clone(), Ipv4Addr::UNSPECIFIED)..=(vpls.clone(), Ipv4Addr::BROADCAST);
+        let pws = self.signalling.ldp_pseudowires.range_mut(own);
+        pws.filter_map(|(_, pw)| pw.e_tree.as_mut()).for_each(|it| it.leaf_only &= leaf_only);
         let vlan_mapping = service.maps_vlans;
         let e_tree = service.e_tree.map(|vlans| ETreeTerms { vlans, vlan_mapping, leaf_only });
         let site = ve_id.map(|ve_id| (rd, ve_id.value));

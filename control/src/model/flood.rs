@@ -61,7 +61,10 @@ impl Service<'_> {
                 (_, None, ..) => Err(Down::ServesNobody(send.tree.clone())),
                 (_, _, Some((peer, _)), _) => Err(Down::CoveredTwice(*peer)),
                 (.., Some((other, _))) => Err(Down::StreamTaken(other.clone())),
-                _ => send.hold.clone().map_or(Ok(()), |why| Err(Down::Unbuilt(why))),
+                _ => {
+                    let unconfirmed = self.model.unconfirmed(send).map(Down::Unconfirmed);
+                    send.hold.clone().map(Down::Unbuilt).or(unconfirmed).map_or(Ok(()), Err)
+                }
             };
             match (&usable, send.stream()) {
                 (Err(_), _) => {}

@@ -29,7 +29,7 @@ mod unlearn;
 mod usable;
 pub mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -85,6 +85,8 @@ pub struct Model {
     blocked: HashMap<Name, Name>,
     driven: HashMap<Name, Driven>,
     disputed: HashSet<ContextLabel>,
+    /// The peers that may read a service's static trees with E-Tree VLANs that it no longer has.
+    unconfirmed: BTreeSet<(Name, Ipv4Addr)>,
     selections: HashMap<Name, Selections>,
     /// How many routes give each receive that [`Model::receive`] has set.
     receivers: BTreeMap<Key, usize>,

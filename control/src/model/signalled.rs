@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use softpe_channel::{Command, ContextLabel};
 
-use super::binding::{Binding, Lsp, Name, Pseudowire, TreeReceive};
+use super::binding::{Binding, Lsp, Name, Pseudowire, TreeReceive, TreeSend};
 use super::graph::Unit;
 use super::tables::Yield;
 use super::{Key, Link, Model};
@@ -49,6 +49,22 @@ impl Model {
         if is_new {
             self.store.graph.touch(Unit::Dispute(label));
         }
+    }
+
+    /// Keeps an E-Tree off its static trees, while a peer may not have heard of its VLANs.
+    pub fn set_unconfirmed(&mut self, vpls: &Name, peer: Ipv4Addr, is_unconfirmed: bool) {
+        let (all, key) = (&mut self.unconfirmed, (vpls.clone(), peer));
+        let is_new = if is_unconfirmed { all.insert(key) } else { all.remove(&key) };
+        if is_new {
+            self.store.graph.touch(Unit::Service(vpls.clone()));
+        }
+    }
+
+    /// A peer that may misread what a service sends on a tree. A signalled one has a new label.
+    pub(super) fn unconfirmed(&self, send: &TreeSend) -> Option<Ipv4Addr> {
+        let first = (send.vpls.clone(), Ipv4Addr::UNSPECIFIED);
+        let (_, peer) = self.unconfirmed.range(first..).next().filter(|it| it.0 == send.vpls)?;
+        self.store.tree(&send.tree)?.signalled.is_none().then_some(*peer)
     }
 
     /// A second claim to the label.

@@ -61,6 +61,8 @@ pub(super) enum Down {
     ServesNobody(Name),
     #[error("{0} would get two copies: it is a spoke, or on another tree")]
     CoveredTwice(Ipv4Addr),
+    #[error("{0} has yet to confirm the service's E-Tree VLANs")]
+    Unconfirmed(Ipv4Addr),
     #[error("the stream is sent on tree {0} already")]
     StreamTaken(Name),
     #[error("the root of tree {0} is not known, and inner labels are the root's")]

@@ -14,6 +14,7 @@ mod macs;
 mod offer;
 mod report;
 mod turn;
+mod vlans;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -36,6 +37,7 @@ use macs::Audience;
 use offer::{Encapsulation, Offer};
 use report::Why;
 use turn::Turn;
+use vlans::Vlans;
 
 type Key = (PeerId, PwId);
 
@@ -67,6 +69,7 @@ struct Shared {
     /// Tells one wait for the dataplane from the next.
     serial: u64,
     timers: Timers<Key>,
+    vlans: Vlans,
 }
 
 struct Pseudowire {
@@ -217,6 +220,9 @@ impl Pseudowires {
         let (was_up, was_receiving) = (turn.pw.why.is_none(), turn.pw.receives());
         turn.take(is_stood_in_for);
         let pw @ Pseudowire { wanted, why, .. } = &self.all[&key];
+        if wanted.e_tree.is_some() && why.is_none() {
+            self.shared.vlans.confirm(cx, &wanted.vpls, wanted.peer);
+        }
         if wanted.standby && was_receiving != pw.receives() {
             self.stale.extend(Vec::from_iter(self.in_service(&wanted.vpls)));
         }
@@ -237,6 +243,7 @@ impl Application for Pseudowires {
     }
 
     fn configure(&mut self, cx: &mut Context, peers: &mut Peers, signalling: &Signalling) {
+        self.shared.vlans.configure(cx, signalling);
         let wanted = signalling.ldp_pseudowires.values();
         let keys = wanted.clone().map(|pw| (pw.peer, pw.id)).collect();
         let old = mem::replace(&mut self.configured, keys);
@@ -312,6 +319,9 @@ impl Application for Pseudowires {
             }
         }
         self.stale.extend(std::iter::from_fn(|| self.shared.timers.pop(cx.now)));
+        for vpls in self.shared.vlans.advance(cx) {
+            self.stale.extend(Vec::from_iter(self.in_service(&vpls)));
+        }
         while let Some((key, serial)) = self.shared.installing.pop(cx) {
             let local = self.all.get_mut(&key).and_then(|pw| pw.progress.local.as_mut());
             if let Some(local) = local.filter(|it| it.dataplane == Dataplane::Awaited(serial)) {
@@ -328,6 +338,6 @@ impl Application for Pseudowires {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.shared.timers.next()
+        self.shared.timers.next().into_iter().chain(self.shared.vlans.deadline()).min()
     }
 }

@@ -42,6 +42,8 @@ pub(super) enum Why {
     Reported(PwStatus),
     #[error("the dataplane does not have it yet")]
     Installing,
+    #[error("the dataplane does not have the service's E-Tree VLANs yet")]
+    Retagging,
 }
 
 impl Why {
@@ -56,6 +58,7 @@ impl From<Why> for Hold {
         let receives = why.receives();
         let is_routine = receives
             || matches!(why, Why::NoSession | Why::Unmapped | Why::Unreleased | Why::Standby)
+            || why == Why::Retagging
             || matches!(
                 why,
                 Why::Mismatch(Mismatch::ControlWord | Mismatch::ETree(Conflict::LeafToLeaf))

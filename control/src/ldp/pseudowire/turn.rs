@@ -220,6 +220,9 @@ impl Turn<'_> {
         if let Some(fault) = self.fault().filter(|_| progress.withdraws_on_fault) {
             return Err(Why::Withheld(fault));
         }
+        if !self.shared.vlans.are_applied(&self.pw.wanted.vpls) {
+            return Err(Why::Retagging);
+        }
         // If both ends renegotiate at once, each has the other's request to answer.
         let patience = progress.patience.filter(|_| !has_heard && progress.request.is_none());
         self.wait(patience, Why::Unmapped)?;
