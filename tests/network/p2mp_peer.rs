@@ -3,8 +3,9 @@
 use softpe_control::model::Model;
 use softpe_sim::{LdpPeer, Network, frame, mac};
 use softpe_wire::ldp::{
-    Agi, Aii, Capability, Fec, Mapping, Message, Notification, Opaque, P2mpFec, P2mpPwFec,
-    PmsiTunnel, PwIdFec, PwStatus, PwType, Request, StatusCode, TypedWildcard, Unmapping,
+    Agi, Aii, Capability, ETree, Fec, FecType, FlowLabel, Mapping, Message, Notification, Opaque,
+    P2mpFec, P2mpPwFec, PmsiTunnel, PwIdFec, PwStatus, PwType, Request, StatusCode, TypedWildcard,
+    Unmapping,
 };
 use softpe_wire::{Label, Mac};
 
@@ -192,4 +193,101 @@ fn a_root_takes_silence_for_success_and_a_fault_or_release_for_the_pseudowire() 
     assert_eq!(notified(&leaf.send(&mut net, request(own(8)))), [(StatusCode::NoRoute, false)]);
     assert!(p2mp_mapping(&leaf.send(&mut net, request(fec))).is_some());
     assert_eq!(copies(&mut net), [50]);
+}
+
+/// The mapping of blue's P2MP pseudowire under label 20, changed.
+fn offer_with(fec: P2mpPwFec, change: impl FnOnce(&mut Mapping)) -> Message {
+    let Message::LabelMapping(mut mapping) = offer(fec, 20, 1500) else { unreachable!() };
+    change(&mut mapping);
+    Message::LabelMapping(mapping)
+}
+
+#[test]
+fn a_leaf_refuses_a_flow_label_and_one_vlan_for_roots_and_leaves() {
+    let (mut net, mut root, _) = start("", CAPABLE);
+    let flow_label = Some(FlowLabel { transmit: true, receive: false });
+    let mapping = offer_with(own(7), |it| it.parameters.interface.flow_label = flow_label);
+    assert_eq!(statuses(&root.send(&mut net, mapping)), [PwStatus::NOT_FORWARDING]);
+    assert_says(reasons(&net, "pe1"), "flow label");
+
+    let (mut net, mut root, _) = start("e-tree = { root-vlan = 100, leaf-vlan = 101 }", CAPABLE);
+    let e_tree = |leaf: i64| {
+        let [root_vlan, leaf_vlan] = [100, leaf].map(|it| it.try_into().unwrap());
+        Some(ETree { leaf_only: false, can_map_vlans: false, root_vlan, leaf_vlan })
+    };
+    let mut pw = PwIdFec::new(7, PwType::EthernetTagged, true);
+    (pw.interface.mtu, pw.interface.e_tree) = (Some(1500), e_tree(101));
+    // Its change from a plain PE makes the leaf start over, which ends with these.
+    let ordinary = Message::LabelMapping(Mapping::new(Fec::PwId(pw.clone()), label(701)));
+    root.send(&mut net, ordinary.clone());
+    root.send(&mut net, Message::LabelRelease(Unmapping::new(Fec::PwId(pw), None)));
+    root.send(&mut net, ordinary);
+    let tagged = P2mpPwFec { pw_type: PwType::EthernetTagged, ..own(7) };
+    let mapping = offer_with(tagged, |it| it.parameters.interface.e_tree = e_tree(100));
+    assert_eq!(statuses(&root.send(&mut net, mapping)), [PwStatus::NOT_FORWARDING]);
+    assert_says(reasons(&net, "pe1"), "one E-Tree VLAN");
+}
+
+#[test]
+fn a_leaf_reports_that_it_does_not_forward_while_its_ordinary_pseudowire_is_down() {
+    let (mut net, mut root, _) = start("", CAPABLE);
+    root.send(&mut net, offer(own(7), 20, 1500));
+    root.idle(&mut net, 1);
+    assert_eq!(delivered(&mut net, 20, &[]), "blue1");
+    let mut pw = PwIdFec::new(7, PwType::Ethernet, true);
+    let withdraw = Message::LabelWithdraw(Unmapping::new(Fec::PwId(pw.clone()), None));
+    assert_eq!(statuses(&root.send(&mut net, withdraw)), [PwStatus::NOT_FORWARDING]);
+    assert_eq!(delivered(&mut net, 20, &[]), "");
+
+    pw.interface.mtu = Some(1500);
+    let mut heard =
+        root.send(&mut net, Message::LabelMapping(Mapping::new(Fec::PwId(pw), label(700))));
+    heard.extend(root.idle(&mut net, 1));
+    assert_eq!(statuses(&heard).last(), Some(&PwStatus::FORWARDING));
+    assert_eq!(delivered(&mut net, 20, &[]), "blue1");
+}
+
+#[test]
+fn an_empty_agi_of_any_type_is_null_and_a_group_withdraw_takes_only_its_group() {
+    let (mut net, mut root, _) = start("", CAPABLE);
+    let typed = P2mpPwFec { agi: Agi::Other { code: 1, value: Vec::new() }, ..own(7) };
+    let grouped = offer_with(typed, |it| it.parameters.pw_group_id = Some(5));
+    root.send_all(&mut net, [grouped, offer(own(8), 21, 1500)]);
+    root.idle(&mut net, 1);
+    assert_eq!([20, 21].map(|it| delivered(&mut net, it, &[])), ["blue1", "red1"]);
+
+    let (element, pw_type) = (FecType::P2mpPw, PwType::Ethernet);
+    let mut group = Unmapping::new(Fec::PwGroup { element, control_word: false, pw_type }, None);
+    group.parameters.pw_group_id = Some(5);
+    let heard = root.send(&mut net, Message::LabelWithdraw(group.clone()));
+    assert_eq!(heard, [Message::LabelRelease(group)]);
+    assert_eq!([20, 21].map(|it| delivered(&mut net, it, &[])), ["", "red1"]);
+}
+
+#[test]
+fn a_root_answers_every_label_request_with_its_id_or_with_no_route() {
+    let (mut net, mut leaf, heard) = start(&send(&[("all", &[2])]), CAPABLE);
+    let fec = Fec::P2mpPw(p2mp_mapping(&heard).expect("an offer").0);
+    let request = Message::LabelRequest(Request::new(fec.clone()));
+    let release = Message::LabelRelease(Unmapping::new(fec, None));
+    for before in [None, Some(release.clone())] {
+        leaf.send_all(&mut net, before);
+        let id = leaf.queue(&request);
+        let heard = leaf.send_all(&mut net, []);
+        assert_eq!(p2mp_mapping(&heard).expect("an answer").1.parameters.request_id, Some(id));
+    }
+    let without = both(Signal::Mldp, 1, 2, "", "");
+    // The offer ends while the answer waits for the dataplane.
+    leaf.send(&mut net, release);
+    net.stall_dataplane("pe1", true);
+    assert_eq!(leaf.send(&mut net, request.clone()), []);
+    net.reload("pe1", &without);
+    net.stall_dataplane("pe1", false);
+    assert_eq!(notified(&leaf.idle(&mut net, 1)), [(StatusCode::NoRoute, false)]);
+    // It has been withdrawn, and not yet released.
+    for text in [&both(Signal::Mldp, 1, 2, &send(&[("all", &[2])]), ""), &without] {
+        net.reload("pe1", text);
+        leaf.idle(&mut net, 1);
+    }
+    assert_eq!(notified(&leaf.send(&mut net, request)), [(StatusCode::NoRoute, false)]);
 }

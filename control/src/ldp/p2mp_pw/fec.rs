@@ -31,7 +31,9 @@ impl Sai {
 
     pub fn pw_id(&self) -> Option<PwId> {
         match (&self.agi, &self.saii) {
-            (Agi::Null, Aii::Global { ac_id, .. }) => Some(PwId::Number { pw_id: *ac_id }),
+            (agi, Aii::Global { ac_id, .. }) if agi.is_null() => {
+                Some(PwId::Number { pw_id: *ac_id })
+            }
             (Agi::VplsId { value }, saii) => {
                 Some(PwId::Generalized { vpls_id: VplsId(*value), null_aii: saii.is_null() })
             }

@@ -282,6 +282,7 @@ impl Leaf {
         }
         if mem::replace(&mut mapping.why, why) != why
             && let Some((why, vpls)) = why.zip(mapping.service.as_ref())
+            && why != Why::NoPseudowire
             && (status == Some(PwStatus::NOT_FORWARDING) || why == Why::Unjoinable)
         {
             warn!("the P2MP pseudowire from {root} in {vpls} is refused: {why}");

@@ -63,6 +63,10 @@ pub(super) enum Why {
     PwType(PwType),
     #[error("the root's MTU, {0}, is below the service's")]
     Mtu(u16),
+    #[error("its frames would have a flow label, which a tree does not carry")]
+    FlowLabel,
+    #[error("it has one E-Tree VLAN for both roots and leaves")]
+    OneVlan,
     #[error("its tree is not built by mLDP, nor by RSVP-TE with [rsvp] here")]
     Unjoinable,
     #[error("its tree is down")]
@@ -77,7 +81,7 @@ impl Why {
     /// RFC 8338 sections 3 and 3.1. With `None` there is nothing to tell the root.
     pub fn status(self) -> Option<PwStatus> {
         match self {
-            Self::Unwanted | Self::NoPseudowire | Self::Handover | Self::Root(_) => None,
+            Self::Unwanted | Self::Handover | Self::Root(_) => None,
             Self::Unjoinable | Self::Detached => Some(PwStatus::PSN_RECEIVE_FAULT),
             _ => Some(PwStatus::NOT_FORWARDING),
         }
@@ -174,6 +178,12 @@ impl Mapping {
             (PwType::EthernetTagged, PwMode::ETree { .. }, _) => {}
             (PwType::Ethernet, PwMode::Raw | PwMode::Tagged { .. }, None) => {}
             (other, ..) => return Err(Why::PwType(other)),
+        }
+        if self.interface.flow_label.is_some_and(|it| it.transmit) {
+            return Err(Why::FlowLabel);
+        }
+        if self.interface.e_tree.is_some_and(|it| it.root_vlan == it.leaf_vlan) {
+            return Err(Why::OneVlan);
         }
         match self.interface.mtu {
             Some(theirs) if theirs < mtu => Err(Why::Mtu(theirs)),

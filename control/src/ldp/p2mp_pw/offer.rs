@@ -30,6 +30,8 @@ pub(super) struct Offer {
     pub label: Label,
     pub fec: P2mpPwFec,
     pub stage: Stage,
+    /// The leaf's Label Request, which the first mapping is to answer.
+    pub request: Option<MessageId>,
     terms: Terms,
 }
 
@@ -63,7 +65,7 @@ impl Offer {
             saii: sai.saii,
             tunnel,
         };
-        Self { id, tree, label, fec, stage, terms }
+        Self { id, tree, label, fec, stage, request: None, terms }
     }
 
     /// Whether the leaf is to get no copy by pseudowire.

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use hashbrown::HashMap;
 use softpe_wire::Label;
-use softpe_wire::ldp::{Capability, MessageId, PwStatus};
+use softpe_wire::ldp::{Capability, MessageId, PwStatus, StatusCode};
 use tracing::warn;
 
 use super::fec::{Named, Sai};
@@ -207,9 +207,9 @@ impl Root {
         named: &Named,
         request: MessageId,
     ) -> bool {
-        let keys = self.named(peer, named);
-        for key in &keys {
-            let offer = &self.offers[key];
+        let mut is_answered = false;
+        for key in self.named(peer, named) {
+            let Some(offer) = self.offers.get_mut(&key) else { continue };
             match offer.stage {
                 Stage::Granted => {
                     peers.send(peer, &offer.mapping(PwStatus::FORWARDING, Some(request)))
@@ -218,11 +218,19 @@ impl Root {
                     peers.send(peer, &offer.mapping(PwStatus::STANDBY, Some(request)));
                 }
                 // It is offered afresh.
-                Stage::Declined => self.forget(cx, key),
-                Stage::Mapping(_) | Stage::Withdrawn { .. } => {}
+                Stage::Declined => {
+                    self.serial += 1;
+                    self.covering.push(cx, (key.clone(), self.serial));
+                    (offer.stage, offer.request) = (Stage::Mapping(self.serial), Some(request));
+                    self.stale.insert(key.0);
+                }
+                // Requests that overlap get one answer.
+                Stage::Mapping(_) => _ = offer.request.get_or_insert(request),
+                Stage::Withdrawn { .. } => continue,
             }
+            is_answered = true;
         }
-        !keys.is_empty()
+        is_answered
     }
 
     fn named(&self, peer: PeerId, named: &Named) -> Vec<Key> {
@@ -246,7 +254,8 @@ impl Root {
         while let Some((key @ (_, peer), serial)) = self.covering.pop(cx) {
             let Some(offer) = self.offers.get_mut(&key) else { continue };
             if offer.stage == Stage::Mapping(serial) {
-                peers.send(peer, &offer.mapping(PwStatus::STANDBY, None));
+                peers.send(peer, &offer.mapping(PwStatus::STANDBY, offer.request));
+                offer.request = None;
             } else if offer.stage != Stage::Granting(serial) {
                 continue;
             }
@@ -322,7 +331,12 @@ impl Root {
                 offer.stage = Stage::Withdrawn { may_be_installed: offer.covers() };
             }
             Some(Offer { stage: Stage::Withdrawn { .. }, .. }) => {}
-            _ => self.forget(cx, key),
+            other => {
+                if let Some(request) = other.and_then(|offer| offer.request) {
+                    peers.refuse(key.1, request, StatusCode::NoRoute);
+                }
+                self.forget(cx, key);
+            }
         }
     }
 

@@ -163,6 +163,11 @@ pub enum Agi {
 }
 
 impl Agi {
+    /// Whether it has no value, whatever its type (RFC 8077 section 6.2.2).
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Null) || matches!(self, Self::Other { value, .. } if value.is_empty())
+    }
+
     fn read(info: &mut Reader) -> Result<Self, Error> {
         let (code, mut value) = (info.u8()?, info.sized8()?);
         Ok(match (code, value.0.len()) {
