@@ -223,6 +223,21 @@ fn swapping_the_vlans_never_makes_a_static_trees_receiver_take_a_leaf_for_a_root
 }
 
 #[test]
+fn a_receiver_that_arrives_is_not_told_of_vlans_that_the_roots_dataplane_lacks() {
+    let mut net = three_on_a_static_tree();
+    net.reload("pe3", &on_a_static_tree(3, USUAL).replace(ID, "pw-id = 8"));
+    net.settle();
+    net.stall_dataplane("pe1", true);
+    net.reload("pe1", &on_a_static_tree(1, CROSSED));
+    net.reload("pe3", &on_a_static_tree(3, USUAL));
+    watch_leaf(&mut net, 200, Duration::from_micros(500), "stalled");
+    assert!(is_on_the_tree(&mut net));
+    net.stall_dataplane("pe1", false);
+    watch_leaf(&mut net, 200, Duration::from_micros(500), "resumed");
+    assert_eq!(reached(&mut net, "leaf1"), "root1 root2 root3");
+}
+
+#[test]
 fn a_root_that_starts_with_swapped_vlans_waits_for_a_silent_receiver_but_not_for_ever() {
     let mut net = three_on_a_static_tree();
     net.deafen("pe3", true);
