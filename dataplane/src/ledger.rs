@@ -33,7 +33,9 @@ impl Ledger {
             Command::Circuit(key, entry) => (Meter::Circuit(*key), entry.is_some()),
             Command::Label(label, action) => (Meter::Label(*label), action.is_some()),
             Command::ContextLabel(key, entry) => (Meter::ContextLabel(*key), entry.is_some()),
-            Command::ContextStitch(key, _) => (Meter::ContextLabel(*key), true),
+            Command::SignalledContextLabel(key, _) | Command::ContextStitch(key, _) => {
+                (Meter::ContextLabel(*key), true)
+            }
             Command::Stream(vsi, stream, to) => (Meter::Stream(*vsi, *stream), to.is_some()),
             Command::Port(id, role) => {
                 keep(&mut self.ports, *id, role.is_some(), || port(&self.workers, *id));

@@ -218,6 +218,26 @@ fn a_static_label_that_collides_with_a_signalled_one_delivers_to_neither(by: Sig
     assert_says(net.try_reload("pe1", &moved).err(), "may still be in use");
 }
 
+fn a_static_label_takes_no_frame_of_a_signalled_service_that_the_leaf_is_not_told_of(by: Signal) {
+    // pe2 is on the tree for red, and hears nothing of blue's label.
+    let mut net = start(by, SHAPE, &to(&[3, 4]), &to(&[2, 3, 4]));
+    let [blue, red] = ["blue1", "red1"].map(|port| {
+        let copies = net.broadcast(port).crossings.into_iter().filter(|it| it.to == "pe2");
+        Vec::from_iter(copies.filter(|it| it.labels().len() == 2)).remove(0)
+    });
+    let fixed = "[[tree]]\nname = 'fixed'\nroot = '@pe1'\nin-label = 4000\n";
+    let receive = format!("receive = [{{ tree = 'fixed', label = {} }}]", blue.labels()[1]);
+    net.reload("pe2", &(both(by, 2, 4, "", &receive) + fixed));
+    watch(&mut net, ROOT_PORTS, 20);
+    assert_eq!([flood(&mut net, "blue1"), flood(&mut net, "red1")], [BLUE, "red2 red3 red4"]);
+
+    // The static tree honours the static label, and not the signalled one.
+    for (mut copy, receivers) in [(blue, "red2"), (red, "")] {
+        copy.frame[14..18].copy_from_slice(&(4000_u32 << 12 | 0xff).to_be_bytes());
+        assert_eq!(net.inject_at("pe2", "p", &copy.frame).receivers().join(" "), receivers);
+    }
+}
+
 fn e_tree_holds_on_the_tree_and_a_plain_pe_gets_its_pseudowire(by: Signal) {
     let e_tree = |pe: usize, vlan: u16, more: &str| {
         let vlans = format!("e-tree = {{ root-vlan = {vlan}, leaf-vlan = {} }}\n{more}", vlan ^ 1);
@@ -263,5 +283,6 @@ under_both! {
     an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it,
     a_label_does_not_follow_its_identifier_into_another_service_unasked,
     a_static_label_that_collides_with_a_signalled_one_delivers_to_neither,
+    a_static_label_takes_no_frame_of_a_signalled_service_that_the_leaf_is_not_told_of,
     e_tree_holds_on_the_tree_and_a_plain_pe_gets_its_pseudowire,
 }

@@ -85,8 +85,12 @@ impl Model {
         let tree = self.store.tree(&from.tree)?;
         let label = ContextLabel { root: tree.root?, label: from.label? };
         let entry = self.usable_receive(from).ok().map(|(_, entry)| entry);
-        let entries = vec![Command::ContextLabel(label, entry)];
-        (entry.is_some() || tree.signalled.is_some()).then_some(Yield { entries, facts: vec![] })
+        let command = match (entry, tree.signalled.is_some()) {
+            (None, false) => return None,
+            (Some(entry), true) => Command::SignalledContextLabel(label, entry),
+            _ => Command::ContextLabel(label, entry),
+        };
+        Some(Yield { entries: vec![command], facts: Vec::new() })
     }
 
     fn delivery(&self, tree: &Tree) -> Option<Delivery> {
@@ -95,7 +99,11 @@ impl Model {
             Some(_) if self.stitches_from(tree).next().is_some() => None,
             Some(from) => self.usable_receive(from).ok().map(|(_, entry)| Delivery::Enter(entry)),
             None if tree.signalled.as_ref().is_some_and(|it| !it.is_leaf) => None,
-            None => Some(Delivery::Context { root: tree.root?, control_word: tree.control_word }),
+            None => Some(Delivery::Context {
+                root: tree.root?,
+                signalled: tree.signalled.is_some(),
+                control_word: tree.control_word,
+            }),
         }
     }
 }

@@ -56,9 +56,9 @@ impl Slot {
             Command::Stream(vsi, stream, _) => Self::Stream(vsi, stream),
             Command::Circuit(key, _) => Self::Ingress(Ingress::Circuit(key)),
             Command::Label(label, _) => Self::Ingress(Ingress::Label(label)),
-            Command::ContextLabel(label, _) | Command::ContextStitch(label, _) => {
-                Self::Ingress(Ingress::Context(label))
-            }
+            Command::ContextLabel(label, _)
+            | Command::SignalledContextLabel(label, _)
+            | Command::ContextStitch(label, _) => Self::Ingress(Ingress::Context(label)),
         }
     }
 

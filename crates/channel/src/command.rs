@@ -23,9 +23,12 @@ pub enum Command {
     Circuit(CircuitKey, Option<Entry>),
     /// A label of the per-platform label space.
     Label(Label, Option<LabelAction>),
+    /// A label of a root's space, honoured on its static trees. The next two set the same entry.
     ContextLabel(ContextLabel, Option<Entry>),
-    /// Makes such a label end a segment, as [`LabelAction::Stitch`] does. It is the same entry as
-    /// [`Command::ContextLabel`] sets and removes.
+    /// One that is honoured on its signalled trees. Those also bring labels that this router has
+    /// not been told of, and no static entry may take their frames.
+    SignalledContextLabel(ContextLabel, Entry),
+    /// Makes a signalled one end a segment, as [`LabelAction::Stitch`] does.
     ContextStitch(ContextLabel, Vec<Output>),
     /// The mesh members that a stream goes to in place of [`Vsi::broadcast`].
     Stream(VsiId, Stream, Option<Vec<MemberId>>),
@@ -244,7 +247,7 @@ pub struct Branch {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
     /// An aggregate tree: the next label is one of `root`'s (RFC 7117 section 5.2).
-    Context { root: Ipv4Addr, control_word: bool },
+    Context { root: Ipv4Addr, signalled: bool, control_word: bool },
     /// A tree that carries one VPLS (RFC 7117 section 5.1).
     Enter(Entry),
 }

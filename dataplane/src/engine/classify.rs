@@ -1,7 +1,5 @@
 //! The first stage: from a port's frame to a customer's frame in a VSI.
 
-use std::net::Ipv4Addr;
-
 use softpe_channel::{CircuitKey, ContextLabel, DropReason, ETreeVlans, Entry, Id, Step, Untag};
 use softpe_ports::Frame;
 use softpe_wire::ethernet::{self, ADDRESSES_LEN, HEADER_LEN, TAG_LEN};
@@ -9,7 +7,7 @@ use softpe_wire::mpls::StackEntry;
 use softpe_wire::{Label, Mac, Tpid, VlanId, array_at, control_word, u16_at};
 
 use super::{Job, Jobs, Pass, Verdict, pull};
-use crate::tables::{Ingress, LabelEntry, Local, PortEntry};
+use crate::tables::{Context, Ingress, LabelEntry, Local, PortEntry};
 
 /// The most labels of the platform's space that one frame may have looked up.
 const MAX_DEPTH: usize = 8;
@@ -144,9 +142,9 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     ) -> Result<Arrival<'a>, DropReason> {
         let (entry, label, rest, control_word) = match *local {
             Local::Enter(ref entry) => (entry, top, rest, entry.control_word),
-            Local::Context { root, control_word } if !top.is_bottom() => {
+            Local::Context { context, control_word } if !top.is_bottom() => {
                 let (inner, rest) = split_label(rest)?;
-                let entry = self.in_context(root, inner, frame)?;
+                let entry = self.in_context(context, inner, frame)?;
                 (entry, inner, rest, control_word | entry.control_word)
             }
             _ => return Err(why_undelivered(local, top)),
@@ -158,12 +156,14 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
     #[inline(always)]
     fn in_context(
         &self,
-        root: Ipv4Addr,
+        context: Context,
         inner: StackEntry,
         frame: Frame,
     ) -> Result<&'a Entry, DropReason> {
-        self.note(|| Step::ContextLabel(ContextLabel { root, label: inner.label() }));
-        let ingress = self.view.tables.context(root, inner.label());
+        self.note(|| {
+            Step::ContextLabel(ContextLabel { root: context.root(), label: inner.label() })
+        });
+        let ingress = self.view.tables.context(context, inner.label());
         let ingress = ingress.ok_or(DropReason::UnknownContextLabel)?;
         self.view.meters.count(ingress.meter, frame.len);
         Ok(&ingress.entry)

@@ -20,15 +20,15 @@ impl<'a, const TRACE: bool> Pass<'a, TRACE> {
         bound: &'a LabelEntry,
         why: DropReason,
     ) -> Verdict {
-        let root = match bound.local {
+        let context = match bound.local {
             Local::Stitch => return self.stitch(packet, top, &bound.exits),
-            Local::Context { root, .. } => root,
+            Local::Context { context, .. } => context,
             _ => return Err(why),
         };
         let (tables, is_unknown) = (self.view.tables, why == DropReason::UnknownContextLabel);
         if let Some(inner) = StackEntry::at(self.bytes(packet), StackEntry::LEN)
             && is_unknown
-            && let Some(stitch) = tables.stitch(root, inner.label())
+            && let Some(stitch) = tables.stitch(context, inner.label())
         {
             self.view.meters.count(stitch.meter, frame.len);
             let packet = pull(packet, StackEntry::LEN);

@@ -70,9 +70,10 @@ impl<'a> Route<'a> {
                 let at = payload_start(head, at, top, entry, entry.control_word)?;
                 Some(Self { entry, at, meter, context_meter: None })
             }
-            Local::Context { root, control_word } if !top.is_bottom() => {
+            Local::Context { context, control_word } if !top.is_bottom() => {
                 let inner = StackEntry::at(head, at)?;
-                let ingress @ Ingress { entry, .. } = view.tables.context(root, inner.label())?;
+                let ingress @ Ingress { entry, .. } =
+                    view.tables.context(context, inner.label())?;
                 let control_word = control_word | entry.control_word;
                 let at = payload_start(head, at + StackEntry::LEN, inner, entry, control_word)?;
                 Some(Self { entry, at, meter, context_meter: Some(ingress.meter) })

@@ -38,10 +38,29 @@ pub enum Local {
     Pop,
     Enter(Entry),
     Context {
-        root: Ipv4Addr,
         control_word: bool,
+        context: Context,
     },
     Stitch,
+}
+
+/// A root's static or its signalled labels, as the upper bits of their keys.
+#[derive(Debug, Clone, Copy)]
+pub struct Context(u64);
+
+impl Context {
+    pub fn new(root: Ipv4Addr, signalled: bool) -> Self {
+        Self(u64::from(root.to_bits()) << 32 | u64::from(signalled) << 31)
+    }
+
+    pub fn root(self) -> Ipv4Addr {
+        Ipv4Addr::from_bits((self.0 >> 32) as u32)
+    }
+
+    #[inline(always)]
+    pub fn key(self, label: Label) -> u64 {
+        self.0 | u64::from(label.get())
+    }
 }
 
 impl LabelEntry {
@@ -56,8 +75,8 @@ impl LabelEntry {
                 match *delivery {
                     None => Local::Nothing,
                     Some(Delivery::Enter(entry)) => Local::Enter(entry),
-                    Some(Delivery::Context { root, control_word }) => {
-                        Local::Context { root, control_word }
+                    Some(Delivery::Context { root, signalled, control_word }) => {
+                        Local::Context { context: Context::new(root, signalled), control_word }
                     }
                 },
             ),

@@ -8,19 +8,18 @@ mod stream;
 
 use std::hash::Hash;
 use std::io;
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use softpe_channel::{
-    Captured, Command, Entry, Id, L2Control, MemberId, Policy, PortId, PortRole, Tap, Trace,
-    TraceFilter, VsiId,
+    Captured, Command, ContextLabel, Entry, Id, L2Control, MemberId, Policy, PortId, PortRole, Tap,
+    Trace, TraceFilter, VsiId,
 };
 use softpe_wire::Label;
 
 pub use self::exit::{Exit, Swap};
 use self::label::LabelSpace;
-pub use self::label::{LabelEntry, Labels, Local};
+pub use self::label::{Context, LabelEntry, Labels, Local};
 pub use self::member::MemberEntry;
 pub use self::snooping::SnoopingEntry;
 use self::stream::{StreamEntry, Streams};
@@ -148,12 +147,12 @@ impl Tables {
 
     /// A label in the space of one root (RFC 5331 section 7).
     #[inline(always)]
-    pub fn context(&self, root: Ipv4Addr, label: Label) -> Option<&Ingress> {
-        self.contexts.get(&context_key(root, label))
+    pub fn context(&self, context: Context, label: Label) -> Option<&Ingress> {
+        self.contexts.get(&context.key(label))
     }
 
-    pub fn stitch(&self, root: Ipv4Addr, label: Label) -> Option<&Stitch> {
-        self.stitches.get(&context_key(root, label))
+    pub fn stitch(&self, context: Context, label: Label) -> Option<&Stitch> {
+        self.stitches.get(&context.key(label))
     }
 
     /// The member that an address was learned against, unless it has been flushed since.
@@ -224,14 +223,16 @@ impl Tables {
                     .set(*label, action.as_ref().map(|action| LabelEntry::new(action, meter)));
             }
             Command::ContextLabel(key, entry) => {
-                let key = context_key(key.root, key.label);
-                self.stitches.remove(&key);
+                let key = self.vacate(*key, false);
                 set(&mut self.contexts, key, ingress(entry));
             }
+            Command::SignalledContextLabel(key, entry) => {
+                let key = self.vacate(*key, true);
+                self.contexts.insert(key, Ingress { entry: *entry, meter });
+            }
             Command::ContextStitch(key, outputs) => {
-                let key = context_key(key.root, key.label);
+                let key = self.vacate(*key, true);
                 let exits = outputs.iter().filter_map(Exit::new).collect();
-                self.contexts.remove(&key);
                 self.stitches.insert(key, Stitch { exits, meter });
             }
             Command::Stream(vsi, stream, members) => {
@@ -250,6 +251,15 @@ impl Tables {
         false
     }
 
+    /// Removes whatever a root's label means, and gives the key for its next meaning.
+    fn vacate(&mut self, ContextLabel { root, label }: ContextLabel, signalled: bool) -> u64 {
+        let key = |signalled| Context::new(root, signalled).key(label);
+        self.contexts.remove(&key(false));
+        self.contexts.remove(&key(true));
+        self.stitches.remove(&key(true));
+        key(signalled)
+    }
+
     fn vsi(&mut self, id: VsiId) -> &mut VsiEntry {
         self.vsis.resize_with(self.vsis.len().max(id.index() + 1), VsiEntry::default);
         &mut self.vsis[id.index()]
@@ -265,11 +275,6 @@ impl Tables {
 #[inline(always)]
 pub fn owner(members: &[MemberEntry], owner: Owner) -> Option<&MemberEntry> {
     members.get(owner.index()).filter(|member| member.owner == owner)
-}
-
-#[inline(always)]
-fn context_key(root: Ipv4Addr, label: Label) -> u64 {
-    u64::from(u32::from_ne_bytes(root.octets())) << 32 | u64::from(label.get())
 }
 
 /// Says whether the key had a value before.

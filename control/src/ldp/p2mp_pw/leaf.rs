@@ -197,7 +197,7 @@ impl Leaf {
         self.service(&key).and_then(|(vpls, _)| Some(self.by_service.get_mut(&vpls)?.remove(&key)));
     }
 
-    /// A static entry would take the signalled frames, whether or not their own service does.
+    /// A root has one label space, so a static entry for a label that it signals is a mistake.
     fn dispute(&self, cx: &mut Context, at: ContextLabel) {
         let is_mapped =
             self.sessions.get(&at.root).is_some_and(|it| it.labels.contains_key(&at.label));

@@ -164,7 +164,10 @@ fn an_arriving_tree_delivers_by_what_is_received_from_it() {
     ]));
     let Some(Delivery::Enter(entry)) = rig.delivery(4001) else { panic!() };
     assert_eq!((entry.member, entry.control_word), (rig.member("pw 2").0, true));
-    assert_eq!(rig.delivery(4002), Some(Delivery::Context { root: pe(3), control_word: true }));
+    assert_eq!(
+        rig.delivery(4002),
+        Some(Delivery::Context { root: pe(3), signalled: false, control_word: true })
+    );
     assert!(!rig.context(3, 500).unwrap().control_word);
     assert_eq!(rig.delivery(4003), None);
     rig.lose(7);

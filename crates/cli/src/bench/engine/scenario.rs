@@ -299,6 +299,7 @@ fn teach(remote_tag: Option<[u8; 4]>) -> Teach {
 
 /// Binds the label of an aggregate tree from the root with this number.
 pub fn receive(plan: &mut Plan, number: usize) {
-    let delivery = Some(Delivery::Context { root: root(number), control_word: false });
+    let delivery =
+        Some(Delivery::Context { root: root(number), signalled: false, control_word: false });
     plan.label(TREE + number, LabelAction::Tree { branches: Vec::new(), delivery });
 }
