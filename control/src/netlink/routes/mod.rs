@@ -1,8 +1,9 @@
 //! IPv4 routes and addresses from the kernel, read on a thread of their own so that a large table
 //! holds up nothing else.
 //!
-//! The kernel drops routes without a word when a link, an address or a nexthop object goes. After
-//! any of those, and after an overrun, all is dumped again. Changes are followed meanwhile.
+//! The kernel drops routes without a word when a link, an address or a nexthop object goes, and as
+//! silently revives next hops when a link or an address comes. After any of those, and after an
+//! overrun, all is dumped again. Changes are followed meanwhile.
 
 mod nexthop;
 mod table;
@@ -11,25 +12,25 @@ use std::io::{self, ErrorKind};
 use std::thread;
 
 use hashbrown::HashMap;
-use nix::errno::Errno;
 use nix::libc::{
     AF_INET, NLMSG_DONE, NLMSG_ERROR, RTM_DELADDR, RTM_DELLINK, RTM_DELROUTE, RTM_GETADDR,
     RTM_GETROUTE, RTM_NEWADDR, RTM_NEWLINK, RTM_NEWROUTE,
 };
-use nix::sys::socket::{setsockopt, sockopt};
 use rtnetlink::MulticastGroup;
-use rtnetlink::packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer};
+use rtnetlink::packet_core::{
+    NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_MULTIPART, NLM_F_REQUEST, NetlinkBuffer,
+};
+use rtnetlink::sys::Socket;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
-use rtnetlink::sys::{Socket, SocketAddr};
 use softpe_wire::array_at;
 use tokio::sync::mpsc;
 use tracing::debug;
 
+use super::{is_overrun, join};
 use crate::node::host::Fact;
 use nexthop::{RTM_DELNEXTHOP, RTM_GETNEXTHOP, RTM_NEWNEXTHOP, RTNLGRP_NEXTHOP};
 use table::Table;
 
-const RECEIVE_BUFFER: usize = 4 << 20;
 /// Datagrams read before their changes are passed on.
 const BURST: usize = 64;
 
@@ -85,11 +86,11 @@ impl Follower {
                 }
                 buffer.clear();
                 let flags = if count == 0 { 0 } else { nix::libc::MSG_DONTWAIT };
-                match self.socket.recv(&mut buffer, flags) {
-                    Ok(_) => self.read(&buffer)?,
+                match self.socket.recv(&mut buffer, flags).and_then(|_| self.read(&buffer)) {
+                    Ok(()) => {}
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                    Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => {
+                    Err(error) if is_overrun(&error) => {
                         debug!("netlink overran: reading routes and addresses again");
                         (self.socket, self.dump, self.is_stale) = (subscribe()?, None, true);
                         self.links.clear();
@@ -112,7 +113,10 @@ impl Follower {
             match kind {
                 RTM_NEWROUTE => self.table.add_route(payload, message.flags()),
                 RTM_DELROUTE => self.table.remove_route(payload),
-                RTM_NEWADDR | RTM_DELADDR => self.table.set_address(payload, kind == RTM_NEWADDR),
+                RTM_NEWADDR | RTM_DELADDR => {
+                    let is_new = self.table.set_address(payload, kind == RTM_NEWADDR);
+                    self.is_stale |= is_new && message.flags() & NLM_F_MULTIPART == 0;
+                }
                 RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {
                     self.table.set_nexthop(payload, kind == RTM_NEWNEXTHOP);
                 }
@@ -135,9 +139,10 @@ impl Follower {
 
     fn dumped(&mut self, errno: i32) -> io::Result<()> {
         let Some(dump) = self.dump.take() else { return Ok(()) };
+        let error = io::Error::from_raw_os_error(errno);
         // Linux before 5.3 has no nexthop objects.
-        if errno != 0 && DUMPS[dump].0 != RTM_GETNEXTHOP {
-            return Err(io::Error::from_raw_os_error(errno));
+        if errno != 0 && (DUMPS[dump].0 != RTM_GETNEXTHOP || is_overrun(&error)) {
+            return Err(error);
         }
         match dump + 1 {
             next if next < DUMPS.len() => self.request(next)?,
@@ -162,13 +167,28 @@ impl Follower {
 
 fn subscribe() -> io::Result<Socket> {
     let mut socket = Socket::new(NETLINK_ROUTE)?;
-    socket.bind_auto()?;
-    socket.connect(&SocketAddr::new(0, 0))?;
-    // The default size works too, with more overruns.
-    _ = setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER);
-    for group in [MulticastGroup::Link, MulticastGroup::Ipv4Ifaddr, MulticastGroup::Ipv4Route] {
-        socket.add_membership(group as u32)?;
-    }
+    join(
+        &mut socket,
+        [MulticastGroup::Link, MulticastGroup::Ipv4Ifaddr, MulticastGroup::Ipv4Route],
+    )?;
     _ = socket.add_membership(RTNLGRP_NEXTHOP);
     Ok(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use nix::libc::{ENOBUFS, EOPNOTSUPP};
+
+    use super::super::tests::end;
+    use super::*;
+
+    #[test]
+    fn nexthops_are_done_without_if_the_kernel_has_none_but_not_if_it_had_no_room() {
+        let answer = |errno| {
+            let mut follower = Follower { dump: Some(0), ..Follower::new().unwrap() };
+            follower.read(&end(NLMSG_ERROR, 0, 0, errno)).map(|()| follower.dump)
+        };
+        assert_eq!(answer(EOPNOTSUPP).unwrap(), Some(1));
+        assert!(is_overrun(&answer(ENOBUFS).unwrap_err()));
+    }
 }

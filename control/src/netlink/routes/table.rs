@@ -23,6 +23,8 @@ const MAX_NETWORKS: usize = 20_000;
 struct Route {
     metric: u32,
     via: Via,
+    /// With the preferred source. The kernel keeps routes side by side that differ only in these.
+    origin: (RouteProtocol, RouteType, Option<Ipv4Addr>),
     round: Round,
 }
 
@@ -83,19 +85,22 @@ impl Table {
         self.nexthops_changed = true;
     }
 
-    pub fn set_address(&mut self, payload: &[u8], exists: bool) {
+    /// True if it was not known before.
+    pub fn set_address(&mut self, payload: &[u8], exists: bool) -> bool {
         let Ok(AddressMessage { header, attributes, .. }) = AddressMessage::parse(payload) else {
-            return;
+            return true;
         };
+        let mut is_new = false;
         for attribute in attributes {
             if let AddressAttribute::Local(IpAddr::V4(address)) = attribute
                 && let Ok(address) = Prefix::new(address, header.prefix_len)
             {
-                self.addresses.remove(&(header.index, address));
+                is_new |= self.addresses.remove(&(header.index, address)).is_none();
                 self.addresses.extend(exists.then_some(((header.index, address), self.round)));
                 self.addresses_changed = true;
             }
         }
+        is_new
     }
 
     /// Begins a round of dumps.
@@ -183,10 +188,11 @@ impl Table {
         }
         let attributes = RouteMessage::parse(payload).ok()?.attributes;
         let (mut destination, mut metric, mut object) = (Ipv4Addr::UNSPECIFIED, 0, None);
-        let mut gateways = Vec::new();
+        let (mut gateways, mut source) = (Vec::new(), None);
         for attribute in &attributes {
             match attribute {
                 RouteAttribute::Destination(RouteAddress::Inet(address)) => destination = *address,
+                RouteAttribute::PrefSource(RouteAddress::Inet(address)) => source = Some(*address),
                 RouteAttribute::Priority(priority) => metric = *priority,
                 RouteAttribute::NhId(id) => object = Some(*id),
                 RouteAttribute::Oif(ifindex) => {
@@ -206,13 +212,14 @@ impl Table {
         gateways.retain(|_| header.kind == RouteType::Unicast);
         let via = object.map_or(Via::Gateways(gateways), Via::Object);
         let prefix = Prefix::new(destination, header.destination_prefix_length).ok()?;
-        Some((prefix, Route { metric, via, round: self.round }))
+        let origin = (header.protocol, header.kind, source);
+        Some((prefix, Route { metric, via, origin, round: self.round }))
     }
 }
 
 impl Route {
     fn is(&self, other: &Self) -> bool {
-        self.metric == other.metric
+        (self.metric, self.origin) == (other.metric, other.origin)
             && match (&self.via, &other.via) {
                 (Via::Object(a), Via::Object(b)) => a == b,
                 (Via::Gateways(a), Via::Gateways(b)) => {
@@ -234,4 +241,32 @@ fn gateway(ifindex: u32, attributes: &[RouteAttribute]) -> Option<Gateway> {
         }
     }
     Some(Gateway { ifindex, address })
+}
+
+#[cfg(test)]
+mod tests {
+    use rtnetlink::RouteMessageBuilder;
+    use rtnetlink::packet_core::Emitable;
+
+    use super::*;
+
+    #[test]
+    fn a_route_outlives_its_twin_from_another_protocol() {
+        let (to, by) = (Ipv4Addr::new(198, 51, 100, 2), Ipv4Addr::new(192, 0, 2, 2));
+        let route = |protocol| {
+            let route = RouteMessageBuilder::<Ipv4Addr>::new().destination_prefix(to, 32);
+            let route = route.gateway(by).output_interface(7).protocol(protocol).build();
+            let mut bytes = vec![0; route.buffer_len()];
+            route.emit(&mut bytes);
+            bytes
+        };
+        let (mut table, prefix) = (Table::default(), Prefix::new(to, 32).unwrap());
+        table.add_route(&route(RouteProtocol::Static), 0);
+        table.add_route(&route(RouteProtocol::Ospf), NLM_F_APPEND);
+        table.remove_route(&route(RouteProtocol::Static));
+        let gateway = Gateway { ifindex: 7, address: Some(by) };
+        assert_eq!(table.take_changes(), [Fact::Route(prefix, Some(vec![gateway]))]);
+        table.remove_route(&route(RouteProtocol::Ospf));
+        assert_eq!(table.take_changes(), [Fact::Route(prefix, None)]);
+    }
 }
