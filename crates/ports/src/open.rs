@@ -168,7 +168,7 @@ impl Opener {
 
         let offloads = Offloads::turn_off(target.interface.clone(), target.spec.role)
             .map_err(|error| failed("turn off the offloads of", error))?;
-        if offloads.strips_tags().unwrap_or(false) {
+        if offloads.strips_tags().map_err(|error| failed("read the offloads of", error))? {
             let cause = format!("{name} always strips VLAN tags, which hides them from XDP");
             return Err(XdpError::Refused(Obstacle::new(cause, "set io = \"af-packet\"")));
         }
@@ -236,7 +236,7 @@ impl<'a> Target<'a> {
             None => Arc::new(Interface::open(spec.ifindex)?),
         };
         let (driver, queues) = (interface.driver(), interface.queues());
-        let software = interface.is_software();
+        let software = interface.is_software()?;
         let finish = access && spec.finish_offloads.unwrap_or(software);
         Ok(Self { spec, interface, driver, queues, software, finish, silence })
     }

@@ -107,14 +107,14 @@ impl Interface {
 
     /// The id of the XDP program that is attached.
     pub fn xdp_program(&self) -> Option<u32> {
-        let xdp = self.attribute(IFLA_XDP)?;
+        let xdp = self.attribute(IFLA_XDP).ok()?;
         array_at(netlink::find(&xdp, IFLA_XDP_PROG_ID).next()?, 0).map(u32::from_ne_bytes)
     }
 
     /// Whether the kernel makes it in software, as it does a veth, a tap, a bridge or a bond.
-    pub fn is_software(&self) -> bool {
-        let info = self.attribute(libc::IFLA_LINKINFO).unwrap_or_default();
-        netlink::find(&info, libc::IFLA_INFO_KIND).next().is_some()
+    pub fn is_software(&self) -> io::Result<bool> {
+        let info = self.attribute(libc::IFLA_LINKINFO)?;
+        Ok(netlink::find(&info, libc::IFLA_INFO_KIND).next().is_some())
     }
 
     pub(super) fn alternative_names(&self) -> Vec<String> {
@@ -128,8 +128,10 @@ impl Interface {
         self.request(if wanted { RTM_NEWLINKPROP } else { RTM_DELLINKPROP }, &properties).map(drop)
     }
 
-    fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
-        netlink::find(&self.request(libc::RTM_GETLINK, &[]).ok()?, kind).next().map(Vec::from)
+    /// Empty if the link has none.
+    fn attribute(&self, kind: u16) -> io::Result<Vec<u8>> {
+        let link = self.request(libc::RTM_GETLINK, &[])?;
+        Ok(netlink::find(&link, kind).next().unwrap_or_default().into())
     }
 
     /// Sends attributes about this link, and returns those of the answer.

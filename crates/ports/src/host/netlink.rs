@@ -16,14 +16,14 @@ pub fn request(kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
     let flags = (flags | libc::NLM_F_REQUEST | libc::NLM_F_ACK) as u16;
     let (len, kind, flags) = (len.to_ne_bytes(), kind.to_ne_bytes(), flags.to_ne_bytes());
     socket.send(&[&len[..], &kind, &flags, &[0; 8], body].concat())?;
-    let mut answer = vec![0; 1 << 15];
-    let len = (&socket).read(&mut answer)?;
+    let mut answer = vec![0; socket.recv_with_flags(&mut [], libc::MSG_PEEK | libc::MSG_TRUNC)?];
+    (&socket).read_exact(&mut answer)?;
     let kind = array_at(&answer, 4).map(u16::from_ne_bytes).map(i32::from);
     match array_at(&answer, HEADER_LEN).map(i32::from_ne_bytes) {
         Some(error @ ..0) if kind == Some(libc::NLMSG_ERROR) => {
             Err(io::Error::from_raw_os_error(-error))
         }
-        _ => Ok(answer.get(HEADER_LEN..len).unwrap_or_default().to_vec()),
+        _ => Ok(answer.get(HEADER_LEN..).unwrap_or_default().to_vec()),
     }
 }
 

@@ -15,7 +15,8 @@ pub struct Receiver {
     fill: Ring<u64>,
     pub socket: Arc<Bound>,
     pub loans: Loans,
-    /// How many buffers to keep with the kernel, and how many are there.
+    /// How many buffers to keep with the kernel, and how many are there. Neither exceeds the
+    /// receive ring: in zero-copy mode a full one cuts a frame short, and the next would join it.
     pub depth: usize,
     pub lent: usize,
     /// Frames have arrived since this was last cleared.

@@ -140,11 +140,13 @@ impl Sender {
         }
         let mut first = true;
         while let untaken @ 1.. = self.tx.untaken() {
+            let completed = self.completions.ready();
             match self.call() {
                 Some(libc::ENETDOWN | libc::ENXIO) if first => return Kick::Unseen,
                 // The driver dropped one frame, and the kernel stopped there.
                 Some(libc::EBUSY) => self.note_refusal(dropped),
-                _ if self.tx.untaken() == untaken => break,
+                // An older kernel stops after 32 frames, and does not say that it has taken them.
+                _ if (self.tx.untaken(), self.completions.ready()) == (untaken, completed) => break,
                 _ => {}
             }
             first = false;
