@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use softpe_lab::{Frame, Host, Io, Network, Tap, Veth, wait_until};
+use softpe_lab::{Frame, Host, Io, Network, Router, Signal, Tap, Veth, wait_until};
 use softpe_wire::Mac;
 
-use crate::support::{Pair, Steady, local_service, lsp, on, on_xdp, station};
+use crate::ldp::join;
+use crate::support::{Pair, Steady, local_service, lsp, on, on_xdp, shell, station};
 
 on_both!(
     a_port_may_be_missing_or_down_at_the_start,
@@ -145,11 +146,11 @@ fn a_circuit_comes_back_from_every_change_and_other_services_lose_nothing(
 fn a_core_port_comes_back_from_every_change(net: &Network) -> Result<()> {
     let (pe1, pe2) = (net.router("pe1", 1)?, net.router("pe2", 2)?);
     let (a, witness, b) = (pe1.host("a", 1)?, pe1.host("witness", 3)?, pe2.host("b", 2)?);
-    let join = || {
+    let connect = || {
         Veth::CORE.join((&pe1.node, "pe2"), (&pe2.node, "pe1"))?;
         pe1.add_core(&pe2).and(pe2.add_core(&pe1))
     };
-    join()?;
+    connect()?;
     for (pe, peer, hosts) in [(&pe1, &pe2, &["a", "witness"][..]), (&pe2, &pe1, &["b"])] {
         let pw = format!(r#"pw = [{{ peer = "{}", in-label = 100, out-label = 100 }}]"#, peer.id);
         pe.start(&format!("lsp = [{{ {} }}]\n{}{pw}", lsp(peer), local_service("blue", hosts)))?;
@@ -159,7 +160,7 @@ fn a_core_port_comes_back_from_every_change(net: &Network) -> Result<()> {
         ("a flap", &|_| core()?.down().and(core()?.up()).and(core()?.route(pe2.address, 32, None))),
         ("a new address", &|number| core()?.set_mac(station(100 + number))),
         ("a new MTU", &|number| core()?.set_mtu(9000 + u32::from(number))),
-        ("a new interface", &|_| core()?.delete().and(join())),
+        ("a new interface", &|_| core()?.delete().and(connect())),
     ];
     changes.into_iter().try_for_each(|change| {
         comes_back(change, [&a, &witness, &b]).with_context(|| format!("after {}", change.0))
@@ -212,5 +213,83 @@ fn af_packet_follows_a_lower_queue_count() -> Result<()> {
         pe.node.interface("a")?.set_queues(1)?;
         pe.wait_row("ports", json!({ "interface": "a", "state": "up", "queues": 1 }))?;
         a.fence(&[&b])
+    })
+}
+
+#[test]
+fn an_alias_that_is_not_utf_8_hides_no_interface() -> Result<()> {
+    on(Io::Auto, &["ip"], |net| {
+        let pe = net.router("pe", 1)?;
+        let (a, b) = (pe.host("a", 1)?, pe.host("b", 2)?);
+        shell(&pe.node, r#"ip link set dev a alias "$(printf 'caf\351')""#)?;
+        pe.start(&local_service("blue", &["a", "b"]))?;
+        a.fence(&[&b])?;
+        shell(&pe.node, "ip link set dev a down")?;
+        pe.wait_row("ports", json!({ "interface": "a", "state": "down" })).map(drop)
+    })
+}
+
+#[test]
+fn a_link_of_over_64_kib_hides_no_interface() -> Result<()> {
+    on(Io::Auto, &["ip"], |net| {
+        let pe = net.router("pe", 1)?;
+        let (a, b) = (pe.host("a", 1)?, pe.host("b", 2)?);
+        shell(&pe.node, "seq -f 'link property add dev a altname %0127g' 490 | ip -batch -")?;
+        pe.start(&local_service("blue", &["a", "b"]))?;
+        a.fence(&[&b])?;
+        assert!(pe.stop(Signal::SIGTERM)?.success());
+        assert!(!shell(&pe.node, "ip link show dev a")?.contains("softpe-offloads"));
+        Ok(())
+    })
+}
+
+/// `pe - p - far` with LDP, and no route from `pe` to `far`. `pe` also has a link `spare`.
+fn line(net: &Network) -> Result<([Router; 3], impl Sized + use<>)> {
+    let (pe, p, far) = (net.router("pe", 1)?, net.router("p", 2)?, net.router("far", 3)?);
+    let others = (join(&pe, &p)?, join(&p, &far)?, pe.host("spare", 1)?);
+    p.start("[ldp]")?;
+    far.start("[ldp]")?;
+    pe.configure("[ldp]")?;
+    pe.spawn(&["--log-level", "debug"])?;
+    pe.wait_up()?;
+    Ok(([pe, p, far], others))
+}
+
+fn wait_lsp(from: &Router, to: &Router, state: &str) -> Result<()> {
+    from.wait_row("ldp bindings", json!({ "fec": format!("{}/32", to.id), "state": state }))
+        .map(drop)
+}
+
+/// The kernel announces neither.
+#[test]
+fn a_next_hop_dies_with_its_links_last_address_and_revives_with_the_next() -> Result<()> {
+    on(Io::Auto, &["ip"], |net| {
+        let ([pe, p, far], _others) = line(net)?;
+        let hops = format!("nexthop via {} dev p onlink nexthop dev spare", p.address);
+        shell(&pe.node, &format!("ip route add {} {hops}", far.id))?;
+        wait_lsp(&pe, &far, "up")?;
+        shell(&pe.node, "ip -4 address flush dev p")?;
+        wait_lsp(&pe, &far, "down")?;
+        pe.add_core(&p).and(pe.route(&p, &p))?;
+        wait_lsp(&pe, &far, "up")
+    })
+}
+
+#[test]
+fn changes_that_netlink_had_no_room_for_are_followed() -> Result<()> {
+    on(Io::Auto, &["ip"], |net| {
+        let ([pe, p, far], _others) = line(net)?;
+        wait_lsp(&pe, &far, "down")?;
+        pe.process(|process| process.signal(Signal::SIGSTOP))?;
+        shell(&pe.node, "seq -f 'link set dev spare alias %g' 8000 | ip -batch -")?;
+        pe.route(&far, &p)?;
+        pe.node.interface("p")?.set_mtu(1555)?;
+        pe.process(|process| {
+            process.signal(Signal::SIGCONT)?;
+            process.wait_for_log("reading links and neighbours again")?;
+            process.wait_for_log("reading routes and addresses again")
+        })?;
+        pe.wait_row("ports", json!({ "interface": "p", "mtu": 1555, "state": "up" }))?;
+        wait_lsp(&pe, &far, "up")
     })
 }
