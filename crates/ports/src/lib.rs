@@ -1,5 +1,5 @@
 //! Network interfaces as the workers use them: AF_XDP, AF_PACKET, and the memory that frames
-//! live in. All of softpe's `unsafe` code is here.
+//! live in. Outside the lab, all of softpe's `unsafe` code is here.
 //!
 //! This crate is internal to softpe: its interface may change in any release.
 
