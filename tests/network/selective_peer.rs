@@ -251,6 +251,15 @@ fn ingress_replication_uses_the_label_of_each_answer() {
     let (dut, x, news) = (it.dut, it.x, s_pmsi(DUT_RD, NEWS, it.dut));
     assert_eq!(it.held[&news][&PMSI_TUNNEL], pmsi(0x01, 6, 0, &dut));
     it.net.run_seconds(1);
+    // So early, the answer could be to another customer's route with this RD.
+    it.announce(&leaf_ad(&news, x), &target_of(dut), Some(&pmsi(0, 6, 4141, &x)));
+    for (seconds, used) in [(0, 801), (200, 801), (20, 4141)] {
+        for _ in 0..seconds / 20 {
+            it.ldp.idle(&mut it.net, 20);
+            it.bgp.send(&mut it.net, |writer| writer.keepalive());
+        }
+        assert_eq!(it.sent(), [used]);
+    }
     for (given, used) in [(4242, 4242), (801, 801), (3, 801), (0, 801)] {
         it.announce(&leaf_ad(&news, x), &target_of(dut), Some(&pmsi(0, 6, given, &x)));
         assert_eq!(it.sent(), [used]);

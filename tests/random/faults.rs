@@ -111,7 +111,8 @@ impl Trial {
 
     /// A PE may come back with other services.
     fn restart(&mut self, at: usize) {
-        let ends: [(_, fn(&mut Network, &str)); 3] =
+        type End = fn(&mut Network, &str);
+        let ends: [(_, End); 3] =
             [("stop", Network::stop), ("kill", Network::kill), ("crash", Network::crash)];
         let ((how, end), router) = (pick(&mut self.random, &ends), &self.plan.routers[at]);
         if router.is_pe && self.random.bool() {

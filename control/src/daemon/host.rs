@@ -49,11 +49,10 @@ pub(super) fn absentees(config: &Config) -> Diagnostics {
     let mut warn = |place, cause, cure| {
         found.extend(config.diagnose(Severity::Warning, place, cause, cure));
     };
-    let (mut interfaces, mut addresses) = (HashSet::new(), HashSet::<Ipv4Addr>::new());
+    let mut addresses = HashSet::<Ipv4Addr>::new();
     match nix::ifaddrs::getifaddrs() {
         Ok(entries) => entries.for_each(|entry| {
             addresses.extend(entry.address.and_then(|any| Some(any.as_sockaddr_in()?.ip())));
-            interfaces.insert(entry.interface_name);
         }),
         Err(error) => {
             let cause = format!("this host's interfaces cannot be listed: {error}");
@@ -68,7 +67,7 @@ pub(super) fn absentees(config: &Config) -> Diagnostics {
     }
     for binding in &config.bindings {
         if let Binding::Port(port) = binding
-            && !interfaces.contains(&*port.interface)
+            && nix::net::if_::if_nametoindex(&*port.interface).is_err()
         {
             let cause = format!("interface {} does not exist", port.interface);
             let cure = "create it, or correct the name (`ip link` lists them); without --strict, \

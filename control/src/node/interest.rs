@@ -23,7 +23,6 @@ struct States {
     /// It snoops, and has no port that takes everything.
     is_choosy: bool,
     by_group: BTreeSet<(IpAddr, Option<IpAddr>)>,
-    by_source: BTreeSet<(IpAddr, IpAddr)>,
 }
 
 const LOWEST: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
@@ -51,15 +50,6 @@ impl Interest {
         self.starting_at(vpls, group).take_while(move |stream| stream.group == Some(group))
     }
 
-    /// Each (S,G) of one source.
-    pub fn of_source(&self, vpls: &str, source: IpAddr) -> impl Iterator<Item = Stream> {
-        let states = self.services.get(vpls).into_iter();
-        states
-            .flat_map(move |states| states.by_source.range((source, LOWEST)..))
-            .take_while(move |state| state.0 == source)
-            .map(|&(source, group)| Stream { source: Some(source), group: Some(group) })
-    }
-
     fn starting_at(&self, vpls: &str, group: IpAddr) -> impl Iterator<Item = Stream> {
         let states = self.services.get(vpls).into_iter();
         states
@@ -78,14 +68,9 @@ impl Interest {
 
     /// Says whether any receiver has the state (S,G), or without a source (*,G).
     pub fn set(&mut self, vpls: &Name, source: Option<IpAddr>, group: IpAddr, is_wanted: bool) {
-        fn put<T: Ord>(set: &mut BTreeSet<T>, item: T, is_in: bool) -> bool {
-            if is_in { set.insert(item) } else { set.remove(&item) }
-        }
-        self.change(vpls, Stream { source, group: Some(group) }, |states| {
-            if let Some(source) = source {
-                put(&mut states.by_source, (source, group), is_wanted);
-            }
-            put(&mut states.by_group, (group, source), is_wanted)
+        self.change(vpls, Stream { source, group: Some(group) }, |states| match is_wanted {
+            true => states.by_group.insert((group, source)),
+            false => states.by_group.remove(&(group, source)),
         });
     }
 }

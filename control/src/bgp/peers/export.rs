@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,24 +18,20 @@ use tracing::warn;
 use super::EVERYTHING;
 use super::border::{is_for, is_leaf, keep_from_trees, offer_segment};
 use super::constraint::Constraint;
+use super::ends::Ends;
 use super::peer::Peer;
 use crate::bgp::path::{self, DEFAULT_LOCAL_PREF, Path, Source};
 use crate::bgp::rib::Rib;
 use crate::bgp::session::{Session, Terms};
 use crate::bgp::view::{Counters, Relation};
-use crate::config::{BgpLocal, BgpNeighbor, InterAs};
+use crate::config::InterAs;
 use crate::node::Context;
 
 /// How long our End-of-RIB waits for the end of the peer's memberships (RFC 4684 section 6).
 const MEMBERSHIP_TIME: Duration = Duration::from_secs(60);
 
 pub(super) struct Export {
-    router_id: Ipv4Addr,
-    local: BgpLocal,
-    address: Ipv4Addr,
-    relation: Relation,
-    config: BgpNeighbor,
-    identifier: Ipv4Addr,
+    ends: Ends,
     families: BTreeSet<Family>,
     /// `None` without route target constraint.
     constraint: Option<Constraint>,
@@ -60,12 +56,7 @@ impl Export {
     pub fn new(cx: &Context, peer: &Peer, terms: &Terms) -> Self {
         let is_constrained = terms.families.contains(&Family::RouteTarget);
         Self {
-            router_id: cx.router_id,
-            local: peer.local,
-            address: peer.address,
-            relation: peer.relation(),
-            config: peer.config.clone(),
-            identifier: terms.identifier,
+            ends: Ends::new(cx, peer, terms),
             families: terms.families.clone(),
             constraint: is_constrained.then(Constraint::default),
             is_asked_for_everything: false,
@@ -82,13 +73,14 @@ impl Export {
 
     /// What the peer is to us, if it lacks route target constraint and may get others' services.
     pub fn unconstrained(&self) -> Option<Relation> {
-        (self.constraint.is_none() && self.config.border.is_none()).then_some(self.relation)
+        (self.constraint.is_none() && self.ends.config.border.is_none())
+            .then_some(self.ends.relation)
     }
 
     /// Decides whether to ask the peer for every route, given the kinds of peer that want them all.
     pub fn ask_for_everything(&mut self, wanting: &BTreeSet<Relation>) -> bool {
-        let is_wanted = self.relation == Relation::Client
-            || wanting.iter().any(|other| self.relation.passes_to(*other));
+        let is_wanted = self.ends.relation == Relation::Client
+            || wanting.iter().any(|other| self.ends.relation.passes_to(*other));
         let is_asked = is_wanted && self.constraint.is_some();
         if mem::replace(&mut self.is_asked_for_everything, is_asked) != is_asked {
             self.pending.insert(EVERYTHING.key());
@@ -177,7 +169,7 @@ impl Export {
             };
             counters.too_long += 1;
             if counters.too_long.is_power_of_two() {
-                warn!("BGP neighbor {} is not sent {}: {error}", self.address, path.nlri);
+                warn!("BGP neighbor {} is not sent {}: {error}", self.ends.address, path.nlri);
             }
         }
         if let Some(old) = self.sent.remove(&key) {
@@ -196,7 +188,7 @@ impl Export {
                 path.source == Source::Local
                     && !path.attributes.route_targets().any(|target| best.has_target(target))
             });
-            let first = match self.config.option() {
+            let first = match self.ends.config.option() {
                 None if !best.is_from_border => Some(best),
                 None => {
                     let inwards = rib.relayed(key).filter(|it| it.is_from_border);
@@ -208,7 +200,7 @@ impl Export {
             let constraint = self.constraint.as_ref().filter(|_| key.family() != Family::Labelled);
             return first.into_iter().chain(own).find(|path| {
                 self.may_have(path)
-                    && self.config.may_get(&path.nlri, &path.attributes)
+                    && self.ends.config.may_get(&path.nlri, &path.attributes)
                     && constraint.is_none_or(|it| it.admits(&path.attributes))
             });
         }
@@ -222,11 +214,11 @@ impl Export {
 
     /// Whether the peer is likely to take a path for a loop. Its cluster ID can only be guessed.
     fn has_seen(&self, path: &Path) -> bool {
-        match self.relation {
-            Relation::External => path.attributes.as_path.contains(self.config.asn),
+        match self.ends.relation {
+            Relation::External => path.attributes.as_path.contains(self.ends.config.asn),
             _ => {
-                path.originator == self.identifier
-                    || path.attributes.cluster_list.contains(&self.identifier)
+                path.originator == self.ends.identifier
+                    || path.attributes.cluster_list.contains(&self.ends.identifier)
             }
         }
     }
@@ -236,20 +228,22 @@ impl Export {
         let has = |community| path.attributes.communities.contains(&community);
         let stays_in_as = has(Community::NO_EXPORT) || has(Community::NO_EXPORT_SUBCONFED);
         match path.source {
-            _ if stays_in_as && self.relation == Relation::External => false,
+            _ if stays_in_as && self.ends.relation == Relation::External => false,
             // Within the AS there are LSPs to these PEs.
-            Source::Local if path.nlri.family() == Family::Labelled => self.config.border.is_some(),
+            Source::Local if path.nlri.family() == Family::Labelled => {
+                self.ends.config.border.is_some()
+            }
             // An answer across a border is for one neighbour, which gets no other route of ours.
-            Source::Local if has(Community::NO_ADVERTISE) || self.config.is_stitched() => {
-                self.config.is_stitched()
+            Source::Local if has(Community::NO_ADVERTISE) || self.ends.config.is_stitched() => {
+                self.ends.config.is_stitched()
                     && is_leaf(&path.nlri)
-                    && is_for(self.address, &path.attributes)
+                    && is_for(self.ends.address, &path.attributes)
             }
             Source::Local => true,
-            Source::Peer(..) if self.config.option() == Some(InterAs::E) => false,
+            Source::Peer(..) if self.ends.config.option() == Some(InterAs::E) => false,
             Source::Peer(from, relation) => {
-                from != self.address
-                    && relation.passes_to(self.relation)
+                from != self.ends.address
+                    && relation.passes_to(self.ends.relation)
                     && !has(Community::NO_ADVERTISE)
             }
         }
@@ -260,8 +254,8 @@ impl Export {
     fn rewrite(&self, path: &Path) -> (IpAddr, Attributes) {
         let mut attributes = Attributes::clone(&path.attributes);
         let is_membership = path.nlri.family() == Family::RouteTarget;
-        if self.relation == Relation::External {
-            attributes.as_path.prepend(self.local.asn);
+        if self.ends.relation == Relation::External {
+            attributes.as_path.prepend(self.ends.local.asn);
             attributes.med.take_if(|_| path.source != Source::Local);
             attributes.local_pref = None;
             attributes.cluster_list.clear();
@@ -271,19 +265,19 @@ impl Export {
             attributes.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
             if path.source.relation().is_some_and(|from| from != Relation::External) {
                 // RFC 4456 section 8, RFC 4684 section 3.2.
-                let is_ours = is_membership && self.relation == Relation::Client;
+                let is_ours = is_membership && self.ends.relation == Relation::Client;
                 attributes.originator_id =
-                    Some(if is_ours { self.router_id } else { path.originator });
-                attributes.cluster_list.insert(0, self.local.cluster_id);
+                    Some(if is_ours { self.ends.router_id } else { path.originator });
+                attributes.cluster_list.insert(0, self.ends.local.cluster_id);
             }
         }
-        if self.config.option() == Some(InterAs::E) {
-            keep_from_trees(self.local.address.into(), &mut attributes);
+        if self.ends.config.option() == Some(InterAs::E) {
+            keep_from_trees(self.ends.local.address.into(), &mut attributes);
         }
-        if self.config.is_stitched() {
-            offer_segment(&path.nlri, self.local.address.into(), &mut attributes);
+        if self.ends.config.is_stitched() {
+            offer_segment(&path.nlri, self.ends.local.address.into(), &mut attributes);
         }
-        let is_ours = is_membership || self.config.border.is_some();
-        (if is_ours { self.local.address.into() } else { path.next_hop }, attributes)
+        let is_ours = is_membership || self.ends.config.border.is_some();
+        (if is_ours { self.ends.local.address.into() } else { path.next_hop }, attributes)
     }
 }

@@ -6,25 +6,20 @@ use std::net::{IpAddr, Ipv4Addr};
 use softpe_wire::bgp::{Announced, Attributes, Family, Nlri, Notification, SegmentType, Update};
 use tracing::warn;
 
+use super::ends::Ends;
 use super::export::Export;
 use super::peer::Peer;
 use crate::bgp::path::{Path, Source};
 use crate::bgp::rib::Rib;
 use crate::bgp::session::{Ending, Terms};
 use crate::bgp::view::{Counters, Relation};
-use crate::config::{BgpLocal, BgpNeighbor};
 use crate::node::Context;
 
 /// After this many of a session's faults, ever fewer are logged.
 const LOGGED_FAULTS: u64 = 16;
 
 pub(super) struct Import {
-    router_id: Ipv4Addr,
-    local: BgpLocal,
-    address: Ipv4Addr,
-    relation: Relation,
-    config: BgpNeighbor,
-    identifier: Ipv4Addr,
+    ends: Ends,
     /// How many routes are held, in each family that was agreed.
     pub held: BTreeMap<Family, usize>,
     pub ended: BTreeSet<Family>,
@@ -40,12 +35,7 @@ enum Unfit {
 impl Import {
     pub fn new(cx: &Context, peer: &Peer, terms: &Terms) -> Self {
         Self {
-            router_id: cx.router_id,
-            local: peer.local,
-            address: peer.address,
-            relation: peer.relation(),
-            config: peer.config.clone(),
-            identifier: terms.identifier,
+            ends: Ends::new(cx, peer, terms),
             held: terms.families.iter().map(|family| (*family, 0)).collect(),
             ended: BTreeSet::new(),
             faults: 0,
@@ -106,13 +96,13 @@ impl Import {
             routes.iter().for_each(|nlri| self.remove(rib, export, nlri));
             return Ok(());
         }
-        let is_allowed = |nlri: &Nlri| self.config.may_send(nlri, &attributes);
+        let is_allowed = |nlri: &Nlri| self.ends.config.may_send(nlri, &attributes);
         let (routes, refused): (Vec<_>, Vec<_>) = routes.into_iter().partition(is_allowed);
         counters.routes_filtered += refused.len() as u64;
         refused.iter().for_each(|nlri| self.remove(rib, export, nlri));
-        self.config.confine(&routes, next_hop, &mut attributes);
-        let is_from_border = self.config.border.is_some();
-        let originator = attributes.originator_id.take().unwrap_or(self.identifier);
+        self.ends.config.confine(&routes, next_hop, &mut attributes);
+        let is_from_border = self.ends.config.border.is_some();
+        let originator = attributes.originator_id.take().unwrap_or(self.ends.identifier);
         let (source, shared) = (self.source(), rib.share(attributes));
         for nlri in routes {
             let attributes = shared.clone();
@@ -152,7 +142,7 @@ impl Import {
     }
 
     fn source(&self) -> Source {
-        Source::Peer(self.address, self.relation)
+        Source::Peer(self.ends.address, self.ends.relation)
     }
 
     fn remove(&mut self, rib: &mut Rib, export: &mut Export, nlri: &Nlri) {
@@ -170,20 +160,22 @@ impl Import {
         let is_other_host = !next_hop.is_unspecified()
             && !next_hop.is_multicast()
             && next_hop != Ipv4Addr::BROADCAST
-            && next_hop != self.router_id;
-        if self.relation == Relation::External && with.as_path.neighbor() != Some(self.config.asn) {
+            && next_hop != self.ends.router_id;
+        if self.ends.relation == Relation::External
+            && with.as_path.neighbor() != Some(self.ends.config.asn)
+        {
             Err(Unfit::Fault("the AS path does not start with the neighbor's AS"))
         } else if !with.as_path.0.iter().all(|segment| is_plain(segment.kind)) {
             Err(Unfit::Fault("the AS path is a confederation's"))
-        } else if with.as_path.contains(self.local.asn)
-            || with.originator_id == Some(self.router_id)
-            || with.cluster_list.contains(&self.local.cluster_id)
+        } else if with.as_path.contains(self.ends.local.asn)
+            || with.originator_id == Some(self.ends.router_id)
+            || with.cluster_list.contains(&self.ends.local.cluster_id)
         {
             Err(Unfit::Loop)
         } else if !is_other_host && family != Family::RouteTarget {
             Err(Unfit::Fault("the next hop is not another router's address"))
-        } else if self.config.border.is_some()
-            && next_hop != self.address
+        } else if self.ends.config.border.is_some()
+            && next_hop != self.ends.address
             && family != Family::RouteTarget
         {
             // Its labels would be sent to a router that gave them another meaning.
@@ -196,7 +188,7 @@ impl Import {
     fn log(&mut self, what: impl FnOnce() -> String) {
         self.faults += 1;
         if self.faults <= LOGGED_FAULTS || self.faults.is_power_of_two() {
-            warn!(faults = self.faults, "BGP neighbor {}: {}", self.address, what());
+            warn!(faults = self.faults, "BGP neighbor {}: {}", self.ends.address, what());
         }
     }
 }

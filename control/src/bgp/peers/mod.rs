@@ -2,6 +2,7 @@
 
 mod border;
 mod constraint;
+mod ends;
 mod export;
 mod import;
 mod peer;

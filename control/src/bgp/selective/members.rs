@@ -29,6 +29,17 @@ pub(super) struct Members {
     newcomers: Timers<Ipv4Addr>,
     /// If some peers are beyond ASBRs, whether all of those take frames as they are on a tunnel.
     abroad: Option<bool>,
+    labels: Labels,
+}
+
+/// Whether the labels in answers are used. An answer names only our RD, which may have been another
+/// customer's, in this run or the last. Such an answer is gone within the hold-back.
+#[derive(Default, Clone, Copy, PartialEq)]
+enum Labels {
+    #[default]
+    Unasked,
+    DoubtedUntil(Instant),
+    Trusted,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -102,6 +113,9 @@ impl Members {
 
     /// Gives the PEs that have come, gone or changed.
     pub fn follow_pseudowires(&mut self, cx: &Context, terms: &Terms) -> Vec<Ipv4Addr> {
+        if self.labels == Labels::Unasked {
+            self.labels = Labels::DoubtedUntil(cx.now + terms.hold_back);
+        }
         let pseudowires = cx.model.mesh_pseudowires(&terms.name).into_iter();
         let new = BTreeMap::from_iter(pseudowires.map(|pw| {
             let is_plain =
@@ -134,13 +148,22 @@ impl Members {
         any.into_iter().flatten().filter(move |pe| is_new(pe) && !self.is_tracked(*pe))
     }
 
-    /// Says whether any member has ceased to be new.
-    pub fn run_timers(&mut self, now: Instant) -> bool {
-        std::iter::from_fn(|| self.newcomers.pop(now)).count() > 0
+    /// If any member has ceased to be new or doubted, gives those whose answers are to be read again.
+    pub fn run_timers(&mut self, now: Instant) -> Option<Vec<Ipv4Addr>> {
+        let has_aged = std::iter::from_fn(|| self.newcomers.pop(now)).count() > 0;
+        if self.doubt_end().is_some_and(|end| end <= now) {
+            self.labels = Labels::Trusted;
+            return Some(self.pes().collect());
+        }
+        has_aged.then(Vec::new)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.newcomers.next()
+        self.newcomers.next().into_iter().chain(self.doubt_end()).min()
+    }
+
+    fn doubt_end(&self) -> Option<Instant> {
+        if let Labels::DoubtedUntil(end) = self.labels { Some(end) } else { None }
     }
 
     /// What a PE's answer to one of our routes asks for.
@@ -161,7 +184,9 @@ impl Members {
             _ if marks::is_by_pseudowire(&path.attributes) => Request::Copy(None),
             Some(pmsi) if matches!(pmsi.tunnel, Tunnel::IngressReplication { .. }) => {
                 let is_other = |it: &Label| !it.is_reserved() && Some(*it) != peer.out_label;
-                Request::Copy(pmsi.label.filter(is_other))
+                Request::Copy(
+                    pmsi.label.filter(is_other).filter(|_| self.labels == Labels::Trusted),
+                )
             }
             _ if peer.is_excepted => Request::Copy(None),
             _ if peer.is_plain && has_tunnel => Request::Misfit,

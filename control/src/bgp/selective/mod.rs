@@ -19,7 +19,7 @@ pub mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use softpe_channel::Stream;
@@ -79,6 +79,7 @@ struct Terms {
     /// It changes when no leaf that remembers the service's labels may get its frames any more.
     serial: u64,
     vpls_id: Option<VplsId>,
+    hold_back: Duration,
     floods: BgpFloods,
     config: BgpSelective,
 }
@@ -109,7 +110,7 @@ impl Application for Selective {
         }
         self.importers.clear();
         self.by_rd.clear();
-        let ways = Ways::new(signalling);
+        let (ways, hold_back) = (Ways::new(signalling), signalling.label_hold_back());
         for name in bgp.iter().flat_map(|bgp| bgp.selective.keys()) {
             let Some((floods, config)) = wanted(name) else { continue };
             let (floods, config) = (floods.clone(), config.clone());
@@ -120,7 +121,7 @@ impl Application for Selective {
             let old = self.services.remove(name);
             let serial = old.as_ref().map_or(self.serial, |old| old.terms.serial);
             let vpls_id = discovery::vpls_id(signalling, name);
-            let terms = Terms { name: name.clone(), serial, vpls_id, floods, config };
+            let terms = Terms { name: name.clone(), serial, vpls_id, hold_back, floods, config };
             let (mut leaf, mut root, mut policy) =
                 old.map_or_else(Default::default, |old| (old.leaf, old.root, old.policy));
             leaf.review();

@@ -148,8 +148,8 @@ impl Root {
         while let Some((stream, _)) = self.grafts.pop(cx.now) {
             self.outdate(stream);
         }
-        if self.members.run_timers(cx.now) {
-            self.outdate_all(&[]);
+        if let Some(pes) = self.members.run_timers(cx.now) {
+            self.outdate_all(&pes);
         }
         let had_misfit = self.members.has_misfit();
         while let Some((stream, pes)) = self.stale.pop_first() {

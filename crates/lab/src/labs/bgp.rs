@@ -6,7 +6,7 @@ use std::{fs, thread};
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use super::Session;
+use super::{Session, bgp_services};
 use crate::{Host, Link, Network, Router, wait_until};
 
 const PICTURE: &str = r"
@@ -46,7 +46,7 @@ pub fn run(network: &Network, session: &mut Session) -> Result<()> {
 }
 
 fn pe_config(number: u8, rr: &Router, services: &[&str]) -> String {
-    let mut text = format!(
+    let text = format!(
         r#"[ldp]
 
         [bgp]
@@ -59,18 +59,7 @@ fn pe_config(number: u8, rr: &Router, services: &[&str]) -> String {
         "#,
         rr.id
     );
-    for (name, id) in services.iter().zip(1..) {
-        text += &format!(
-            r#"
-            [[vpls]]
-            name = "{name}"
-            ac = [{{ interface = "{name}{number}" }}]
-            bgp = {{ rd = "65000:{id}", route-target = "65000:{id}", ve-id = {number} }}
-            send = [{{ tree = "all" }}]
-            "#
-        );
-    }
-    text
+    text + &bgp_services(services, number.into())
 }
 
 impl Lab {

@@ -105,3 +105,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
         (Err(error), None) => Err(error),
     }
 }
+
+/// The services of PE `number`, each with one host, and all on the tree `all`.
+fn bgp_services(services: &[&str], number: usize) -> String {
+    let mut text = String::new();
+    for (name, id) in services.iter().zip(1..) {
+        text += &format!(
+            r#"
+            [[vpls]]
+            name = "{name}"
+            ac = [{{ interface = "{name}{number}" }}]
+            bgp = {{ rd = "65000:{id}", route-target = "65000:{id}", ve-id = {number} }}
+            send = [{{ tree = "all" }}]
+            "#
+        );
+    }
+    text
+}

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::Session;
+use super::{Session, bgp_services};
 use crate::{Host, Link, Network, Router, Signal, wait_until};
 
 const PICTURE: &str = r"
@@ -79,19 +79,7 @@ impl Lab {
         let neighbors = String::from_iter(neighbors.iter().map(neighbor));
         text += &format!("\n[bgp]\nasn = 65000\nneighbor = [\n{neighbors}]\n");
         text += "\n[[tree]]\nname = \"all\"\nsignal = \"rsvp-te\"\n";
-        let number = at + 1;
-        for (name, id) in services(at).iter().zip(1..) {
-            text += &format!(
-                r#"
-                [[vpls]]
-                name = "{name}"
-                ac = [{{ interface = "{name}{number}" }}]
-                bgp = {{ rd = "65000:{id}", route-target = "65000:{id}", ve-id = {number} }}
-                send = [{{ tree = "all" }}]
-                "#
-            );
-        }
-        text
+        text + &bgp_services(services(at), at + 1)
     }
 
     fn hosts(&self) -> impl Iterator<Item = &Host> {

@@ -303,7 +303,6 @@ impl PwStatus {
     pub const FORWARDING: Self = Self(0);
     pub const NOT_FORWARDING: Self = Self(0x01);
     pub const AC_RECEIVE_FAULT: Self = Self(0x02);
-    pub const AC_TRANSMIT_FAULT: Self = Self(0x04);
     pub const PSN_RECEIVE_FAULT: Self = Self(0x08);
     pub const PSN_TRANSMIT_FAULT: Self = Self(0x10);
     pub const STANDBY: Self = Self(0x20);

@@ -32,7 +32,6 @@ pub struct ErrorSpec {
 }
 
 impl ErrorSpec {
-    pub const IN_PLACE: u8 = 0x01;
     /// RFC 3473 section 4.4.
     pub const PATH_STATE_REMOVED: u8 = 0x04;
 }
@@ -100,7 +99,6 @@ pub struct Affinities {
 }
 
 impl SessionAttribute {
-    pub const LOCAL_PROTECTION: u8 = 0x01;
     pub const LABEL_RECORDING: u8 = 0x02;
     pub const SHARED_EXPLICIT: u8 = 0x04;
 
@@ -254,7 +252,6 @@ impl AdminStatus {
     pub const REFLECT: u32 = 1 << 31;
     pub const TESTING: u32 = 0x04;
     pub const DOWN: u32 = 0x02;
-    pub const DELETING: u32 = 0x01;
 }
 
 /// RFC 3209 section 5.2.

@@ -62,7 +62,6 @@ pub struct Rspec {
 impl TrafficSpec {
     /// The service number of a SENDER_TSPEC.
     pub const GENERAL: u8 = 1;
-    pub const GUARANTEED: u8 = 2;
     pub const CONTROLLED_LOAD: u8 = 5;
 
     /// The SENDER_TSPEC of an LSP with this bandwidth.

@@ -93,8 +93,6 @@ pub enum RecordedHop {
 impl RecordedHop {
     /// A label's flag: it holds on every interface.
     pub const GLOBAL_LABEL: u8 = 0x01;
-    /// An address's flag: it is the router's ID (RFC 4561 section 3).
-    pub const NODE_ID: u8 = 0x20;
 
     pub const fn new(address: Ipv4Addr) -> Self {
         Self::Ipv4 { address, flags: 0 }
