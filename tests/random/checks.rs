@@ -1,6 +1,7 @@
 //! What must hold: at every moment, after convergence, and once the services have gone.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::iter::successors;
 use std::net::IpAddr;
 
 use softpe_control::model::Model;
@@ -24,6 +25,23 @@ fn unicast(from: Port, to: Port) -> Vec<u8> {
 
 fn stream(from: Port, (source, group): (IpAddr, IpAddr)) -> Vec<u8> {
     datagram(&from.station(), source, group)
+}
+
+/// The crossings that repeat one on their own way from the sender.
+fn comebacks(trace: &Trace) -> impl Iterator<Item = usize> {
+    let all = &trace.crossings;
+    let hops = Vec::from_iter(all.iter().map(|it| (&it.from, &it.to, it.labels())));
+    (0..all.len()).filter(move |at| {
+        successors(all[*at].cause, |it| all[*it].cause).any(|earlier| hops[earlier] == hops[*at])
+    })
+}
+
+/// Whether a copy that comes round is never multiplied or delivered again, as on an LSP that follows
+/// the IGP through a micro-loop (RFC 5715).
+fn dies_alone(trace: &Trace, at: usize) -> bool {
+    let ports = trace.receivers();
+    trace.crossings.iter().filter(|it| it.cause == Some(at)).count() <= 1
+        && ports.windows(2).all(|pair| pair[0] != pair[1])
 }
 
 fn holdings(net: &mut Network) -> Holdings {
@@ -72,9 +90,11 @@ impl Trial {
                 assert!(is_whole, "{name} reached {} changed: {}", copy.port, way());
             }
         }
-        let mut seen = BTreeSet::new();
-        let is_new = trace.crossings.iter().all(|it| seen.insert((&it.from, &it.to, it.labels())));
-        assert!(is_new, "a frame of {name} loops: {}", way());
+        for at in comebacks(&trace) {
+            let is_excused = self.may_routes_disagree() && dies_alone(&trace, at);
+            assert!(is_excused, "a frame of {name} loops: {}", way());
+            self.met.insert("a micro-loop".into());
+        }
         trace
     }
 

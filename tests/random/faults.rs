@@ -12,6 +12,9 @@ use crate::trial::{Trial, Wish};
 /// label's hold-back outlasts the sessions' timers.
 const LONGEST_STALL: Duration = Duration::from_secs(20);
 
+/// The IGP takes up to 200 ms to hear of a change, and each router up to 40 ms more for each step.
+const REROUTING: Duration = Duration::from_millis(500);
+
 /// One that lasts until it is mended.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Fault {
@@ -57,7 +60,7 @@ impl Trial {
             _ => Fault::Lossy,
         };
         self.tell(|| format!("{fault:?}"));
-        fault.set(&mut self.net, true);
+        self.set(&fault, true);
         self.faults.push((self.net.elapsed(), fault));
     }
 
@@ -78,7 +81,20 @@ impl Trial {
     fn mend(&mut self, which: usize) {
         let (_, fault) = self.faults.remove(which);
         self.tell(|| format!("mend {fault:?}"));
-        fault.set(&mut self.net, false);
+        self.set(&fault, false);
+    }
+
+    fn set(&mut self, fault: &Fault, is_on: bool) {
+        fault.set(&mut self.net, is_on);
+        if matches!(fault, Fault::Cut(..) | Fault::Muted(..) | Fault::Stalled(_)) {
+            self.rerouted = self.net.elapsed();
+        }
+    }
+
+    /// Whether one router may forward by older routes than another.
+    pub fn may_routes_disagree(&self) -> bool {
+        self.net.elapsed() < self.rerouted + REROUTING
+            || self.faults.iter().any(|(_, fault)| matches!(fault, Fault::Stalled(_)))
     }
 
     fn reconfigure(&mut self) {

@@ -9,7 +9,7 @@ mod faults;
 mod plan;
 mod trial;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::panic::catch_unwind;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -38,14 +38,17 @@ fn customers_stay_apart_and_every_network_converges() {
         (first, seeds) => (first.unwrap_or(0), seeds.unwrap_or(SEEDS)),
     };
     let (next, met, failed) =
-        (AtomicU64::new(first), Mutex::new(BTreeSet::new()), Mutex::default());
+        (AtomicU64::new(first), Mutex::new(BTreeMap::new()), Mutex::default());
     let work = || loop {
         let seed = next.fetch_add(1, Ordering::Relaxed);
         if seed >= first + seeds || Vec::len(&failed.lock().unwrap()) >= MAX_FAILURES {
             return;
         }
         match catch_unwind(|| with_default(NoSubscriber::new(), || trial::run(seed, false))) {
-            Ok(cases) => met.lock().unwrap().extend(cases),
+            Ok(cases) => {
+                let mut met = met.lock().unwrap();
+                cases.into_iter().for_each(|case| *met.entry(case).or_insert(0) += 1);
+            }
             Err(_) => failed.lock().unwrap().push(seed),
         }
     };
@@ -54,7 +57,8 @@ fn customers_stay_apart_and_every_network_converges() {
 
     let (met, failed) = (met.into_inner().unwrap(), failed.into_inner().unwrap());
     assert!(failed.is_empty(), "set SOFTPE_SEED to one of these to run it again: {failed:?}");
-    let missed = Vec::from_iter(CASES.split(';').map(str::trim).filter(|it| !met.contains(*it)));
+    let missed =
+        Vec::from_iter(CASES.split(';').map(str::trim).filter(|it| !met.contains_key(*it)));
     assert!(seeds < SEEDS || missed.is_empty(), "the run never met: {missed:?}");
-    println!("{seeds} networks passed, from seed {first}");
+    println!("{seeds} networks passed, from seed {first}. Those that met each case: {met:#?}");
 }

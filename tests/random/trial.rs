@@ -31,6 +31,8 @@ pub struct Trial {
     pub wishes: BTreeMap<(Port, IpAddr), Wish>,
     /// What is wrong now, and since when.
     pub faults: Vec<(Duration, Fault)>,
+    /// When a link or a dataplane last came or went.
+    pub rerouted: Duration,
     /// The cases that have been seen working.
     pub met: BTreeSet<String>,
     is_told: bool,
@@ -77,8 +79,8 @@ impl Trial {
                 Setup::default()
             });
         }
-        let (wishes, faults, met) = Default::default();
-        let trial = Self { plan, net, random, setups, wishes, faults, met, is_told };
+        let (wishes, faults, rerouted, met) = Default::default();
+        let trial = Self { plan, net, random, setups, wishes, faults, rerouted, met, is_told };
         trial.tell(|| format!("{}\n{:?}", trial.plan.chains(), trial.plan));
         trial
     }

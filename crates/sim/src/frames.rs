@@ -38,6 +38,8 @@ pub struct Crossing {
     pub from: String,
     pub to: String,
     pub frame: Vec<u8>,
+    /// The crossing that brought it to `from`, by its place in the trace.
+    pub cause: Option<usize>,
 }
 
 impl Trace {
@@ -142,7 +144,7 @@ impl Network {
     }
 
     fn follow(&mut self, mut at: usize, mut sent: Copies) -> Trace {
-        let (mut arrivals, mut trace) = (VecDeque::new(), Trace::default());
+        let (mut arrivals, mut trace, mut cause) = (VecDeque::new(), Trace::default(), None);
         loop {
             assert!(trace.crossings.len() < MAX_CROSSINGS, "a frame loops");
             for (port, frame) in sent {
@@ -151,18 +153,18 @@ impl Network {
                 if !self.has_carrier(at, out) {
                     continue;
                 }
-                arrivals.extend(
-                    self.cross(at, out).map(|(far, ifindex)| (far, ifindex, frame.clone())),
-                );
+                let place = trace.crossings.len();
+                arrivals.extend(self.cross(at, out).map(|far| (far, frame.clone(), place)));
                 match self.far_end(at, out) {
                     Some((far, ..)) => {
                         let to = self.routers[far].name.clone();
-                        trace.crossings.push(Crossing { from: router, to, frame });
+                        trace.crossings.push(Crossing { from: router, to, frame, cause });
                     }
                     None => trace.deliveries.push(Delivery { router, port, frame }),
                 }
             }
-            let Some((far, ifindex, frame)) = arrivals.pop_front() else { return trace };
+            let Some(((far, ifindex), frame, place)) = arrivals.pop_front() else { return trace };
+            cause = Some(place);
             (at, sent) = (far, self.process(far, ifindex, &frame).unwrap_or_default());
         }
     }
