@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use softpe_control::model::view::PwMode::{self, Compatible, ETree, Raw, VlanMapping};
+use softpe_control::node::transport::Protocol;
 use softpe_sim::Network;
 use softpe_wire::bgp::Layer2Info;
 
@@ -147,4 +148,26 @@ fn a_peer_that_keeps_its_label_is_waited_for_only_after_our_own_change() {
     assert_says(pws(&mut net, "dut").remove(0).reason, "may not have heard");
     net.run_seconds(2);
     assert_eq!(sent(&mut net), Some(78));
+}
+
+/// A service that is renamed begins afresh, and its peers do not know that.
+#[test]
+fn a_slow_peer_takes_no_leaf_for_a_root_when_a_service_is_made_anew_with_other_vlans() {
+    for is_removed_first in [false, true] {
+        let mut net = reflected([&site(1, "r1 l1", USUAL, ""), &site(2, "r2 l2", USUAL, ""), ""]);
+        net.deafen_to("pe1", Protocol::Bgp, true);
+        if is_removed_first {
+            net.reload("pe2", &pe(""));
+            net.run_seconds(1);
+        }
+        net.reload(
+            "pe2",
+            &pe(&site(2, "r2 l2", SWAPPED, "").replacen("name = '", "name = 'new", 1)),
+        );
+        net.run_seconds(1);
+        assert_eq!(reached(&mut net, "l2"), "r2");
+        net.deafen_to("pe1", Protocol::Bgp, false);
+        net.run_seconds(1);
+        assert_eq!(reached(&mut net, "l2"), "r1 r2");
+    }
 }

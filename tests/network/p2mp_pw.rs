@@ -5,6 +5,7 @@ use std::time::Duration;
 use softpe_control::ldp::view::FecKind;
 use softpe_control::model::Model;
 use softpe_control::model::view::{State, TreeRole};
+use softpe_control::node::transport::Protocol;
 use softpe_sim::{Network, mac};
 use softpe_wire::Label;
 
@@ -179,6 +180,21 @@ fn an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it(by: Signal
     assert_eq!(flood(&mut net, "red1"), "red2 red3 red4");
 }
 
+fn a_label_does_not_follow_a_services_name_to_another_customer(by: Signal) {
+    let mut net = start_all(by, SHAPE);
+    net.deafen_to("pe2", Protocol::Ldp, true);
+    let all = to(&[2, 3, 4]);
+    let swapped = both(by, 1, 4, &all, &all).replace("name = 'blue'", "name = 'x'");
+    net.reload(
+        "pe1",
+        &swapped.replace("name = 'red'", "name = 'blue'").replace("name = 'x'", "name = 'red'"),
+    );
+    watch(&mut net, ROOT_PORTS, 200);
+    net.deafen_to("pe2", Protocol::Ldp, false);
+    net.run_seconds(2);
+    assert_eq!(flood(&mut net, "blue1"), "blue2 blue3 blue4");
+}
+
 fn a_label_does_not_follow_its_identifier_into_another_service_unasked(by: Signal) {
     let mut net = start_all(by, SHAPE);
     // The root has taken pe2 out of blue, which pe2 has not heard when it gives 7 to red.
@@ -281,6 +297,7 @@ under_both! {
     a_branch_that_flaps_faster_than_messages_travel_brings_no_duplicate,
     restarts_heal_and_a_restarted_root_gives_no_label_that_a_leaf_may_still_have,
     an_upstream_label_is_reused_only_after_every_leaf_has_let_go_of_it,
+    a_label_does_not_follow_a_services_name_to_another_customer,
     a_label_does_not_follow_its_identifier_into_another_service_unasked,
     a_static_label_that_collides_with_a_signalled_one_delivers_to_neither,
     a_static_label_takes_no_frame_of_a_signalled_service_that_the_leaf_is_not_told_of,

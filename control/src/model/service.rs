@@ -12,7 +12,8 @@ use softpe_wire::{Label, Tpid, control_word, ethernet};
 
 use super::Model;
 use super::binding::{
-    Binding, Circuit, Feed, Hold, Hop, Name, Pseudowire, PwMode, TreeReceive, TreeSend, Vpls,
+    Binding, Circuit, Feed, Hold, Hop, Name, Pseudowire, PwMode, Signaller, TreeReceive, TreeSend,
+    Vpls,
 };
 use super::flood::TreeMember;
 use super::key::Part;
@@ -85,7 +86,10 @@ impl Pseudowire {
                 // A peer that maps too sends our VLANs. They are taken where that is unambiguous.
                 let ids = |pair: ETreeVlans| [pair.root_vlan, pair.leaf_vlan];
                 let overlap = ids(own).iter().any(|vlan| ids(peer).contains(vlan));
-                (Some(Tag::ETree(peer)), Untag::ETree(peer, if overlap { peer } else { own }))
+                // By BGP, a peer that has restarted with other VLANs sends before we have heard.
+                let is_by_bgp = self.signal.as_ref().is_some_and(|it| it.by == Signaller::Bgp);
+                let also = if overlap || is_by_bgp { peer } else { own };
+                (Some(Tag::ETree(peer)), Untag::ETree(peer, also))
             }
         })
     }

@@ -20,6 +20,7 @@ use crate::model::binding::Name;
 use crate::node::host::HostChange;
 use crate::node::{Awaiting, Context, ServiceChange, Timers};
 pub(super) use pseudowire::replica;
+use sending::Legacy;
 use service::Service;
 
 #[derive(Default)]
@@ -30,6 +31,7 @@ pub(super) struct Services {
     stale: BTreeSet<Name>,
     /// Services with something to announce, each with the serial number of that.
     announcements: Awaiting<(Name, u64)>,
+    legacy: Legacy,
     serial: u64,
     timers: Timers<Name>,
 }
@@ -47,18 +49,19 @@ impl Services {
 
 impl Application for Services {
     fn configure(&mut self, cx: &mut Context, rib: &mut Rib, signalling: &Signalling) {
+        self.legacy.lapse(cx.now);
         let none = BTreeMap::new();
         let wanted = signalling.bgp.as_ref().map_or(&none, |bgp| &bgp.services);
         for (name, service) in mem::take(&mut self.services) {
             match wanted.get(&name).filter(|new| service.can_become(new)) {
                 Some(_) => _ = self.services.insert(name, service),
-                None => service.close(cx, rib),
+                None => service.close(cx, rib, &mut self.legacy),
             }
         }
         self.importers.clear();
         let hold_back = signalling.label_hold_back();
         for (name, config) in wanted {
-            let new = || Service::new(name.clone(), config.clone(), rib);
+            let new = || Service::new(name.clone(), config.clone(), rib, &mut self.legacy);
             let service = self.services.entry(name.clone()).or_insert_with(new);
             service.blocks.hold_back = service.blocks.hold_back.max(hold_back);
             service.configure(cx, rib, config);

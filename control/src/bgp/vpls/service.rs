@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::blocks::{Blocks, Lack};
 use super::homing::{self, Rivals, Role};
 use super::pseudowire::{self, Mismatch, Offer, hold};
-use super::sending::{Sending, Use};
+use super::sending::{Legacy, Sending, Sendings, Use};
 use crate::Few;
 use crate::bgp::marks;
 use crate::bgp::path::{self, Path, Source};
@@ -33,7 +33,9 @@ pub(super) struct Service {
     claims: BTreeMap<Ipv4Addr, Few<VeId>>,
     stale: BTreeSet<VeId>,
     /// It outlasts a site's routes, as the site's memory of ours may.
-    sending: BTreeMap<VeId, Sending>,
+    sending: Sendings,
+    /// That of its predecessors, for the sites that it has not sent to yet.
+    inherited: Sendings,
     /// When to look at a site again.
     pub timers: Timers<VeId>,
     role: Role,
@@ -54,11 +56,25 @@ struct Site {
 }
 
 impl Service {
-    pub fn new(name: Name, config: BgpVpls, rib: &mut Rib) -> Self {
+    pub fn new(name: Name, config: BgpVpls, rib: &mut Rib, legacy: &mut Legacy) -> Self {
+        let inherited = config.import.iter().flat_map(|target| legacy.take(target)).collect();
         config.import.iter().for_each(|target| rib.import(*target));
         let (blocks, role) = (Blocks::new(config.rd, config.ve_id), Role::Forwarder);
         let (pmsi, sites, claims, stale, sending, timers, is_down) = Default::default();
-        Self { name, config, blocks, pmsi, sites, claims, stale, sending, timers, role, is_down }
+        Self {
+            name,
+            config,
+            blocks,
+            pmsi,
+            sites,
+            claims,
+            stale,
+            sending,
+            inherited,
+            timers,
+            role,
+            is_down,
+        }
     }
 
     /// Whether its labels can stay. If a target goes, the PEs that had it go on sending for a
@@ -84,7 +100,11 @@ impl Service {
         self.stale.extend(self.sites.keys());
     }
 
-    pub fn close(self, cx: &mut Context, rib: &mut Rib) {
+    pub fn close(mut self, cx: &mut Context, rib: &mut Rib, legacy: &mut Legacy) {
+        self.inherited.append(&mut self.sending);
+        for target in &self.config.import {
+            legacy.leave(*target, &self.inherited, cx.now + self.blocks.hold_back);
+        }
         let ours = self.claims.keys().filter(|pe| !self.config.ldp_peers.contains(pe));
         ours.for_each(|pe| cx.model.remove(&self.key(*pe)));
         self.config.import.iter().for_each(|target| rib.stop_importing(*target));
@@ -279,7 +299,9 @@ impl Service {
         }
         let encapsulation = ours.agree(&theirs, from < to)?;
         let new = Use { label, theirs: theirs.terms(), encapsulation };
-        let wait = self.sending.entry(ve_id).or_insert(Sending::new(new)).follow(new, cx.now);
+        let inherited = self.inherited.remove(&ve_id).filter(|it| it.concerns(label));
+        let sending = self.sending.entry(ve_id).or_insert(inherited.unwrap_or(Sending::new(new)));
+        let wait = sending.follow(new, cx.now);
         if forwarder.is_some() {
             return Ok(());
         }

@@ -69,6 +69,13 @@ enum Why {
 }
 
 impl Sender {
+    /// A service's name may pass to another customer, while a slow leaf still takes the label into
+    /// the old one. Only the identifiers tell.
+    fn is_same_customer(&self, new: &BTreeMap<PeerId, PwId>) -> bool {
+        let kept = self.peers.iter().filter_map(|(peer, id)| Some(new.get(peer)? == id));
+        kept.reduce(|all, this| all && this) == Some(true)
+    }
+
     /// The label, if the peer can be offered it.
     fn label_for(&self, cx: &Context, peers: &Peers, (vpls, peer): &Key) -> Result<Label, Why> {
         let pw = cx.model.pseudowire(vpls, *peer).filter(|pw| pw.hold().is_none());
@@ -106,8 +113,9 @@ impl Root {
             }
             self.riders.entry(terms.tunnel.clone()).or_default().push(vpls.clone());
             let kept = old.get_mut(vpls).and_then(|it| it.get_mut(tree));
-            let label = kept.filter(|it| it.terms == terms).and_then(|it| it.label.take());
             let peers = pws.iter().map(|pw| (pw.peer, pw.id)).collect();
+            let kept = kept.filter(|it| it.terms == terms && it.is_same_customer(&peers));
+            let label = kept.and_then(|it| it.label.take());
             let senders = self.senders.entry(vpls.clone()).or_default();
             senders.insert(tree.clone(), Sender { terms, peers, label });
         }
