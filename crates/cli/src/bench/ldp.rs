@@ -1,15 +1,15 @@
 //! `softpe bench ldp`: two routers signal many pseudowires to each other.
 
-use std::env;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::value_parser;
 use serde::Serialize;
 use serde_json::json;
-use softpe_lab::{Io, Network, Router, catch_interruptions, interruption, isolate, wait_until};
+use softpe_lab::{Io, Network, Router, interruption, wait_until};
 
+use super::enter_namespaces;
 use crate::output::{self, Table};
 
 #[derive(clap::Args)]
@@ -35,11 +35,8 @@ struct Row {
     resident_mib: u64,
 }
 
-/// The process must still have one thread, and ends up in new namespaces.
 pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
-    let binary = env::current_exe().context("cannot find this program's own file")?;
-    isolate()?;
-    catch_interruptions()?;
+    let binary = enter_namespaces()?;
     let row = |&pseudowires: &u16| {
         let round = |_| Network::run(&binary, Io::Auto, |network| measure(network, pseudowires));
         let mut rounds = (0..args.rounds).map(round).collect::<Result<Vec<_>>>()?;

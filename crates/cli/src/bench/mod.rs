@@ -8,7 +8,12 @@ mod scale;
 mod streams;
 mod wire;
 
+use std::env;
+use std::path::PathBuf;
 use std::process::ExitCode;
+
+use anyhow::Context;
+use softpe_lab::{catch_interruptions, isolate};
 
 #[derive(clap::Subcommand)]
 pub enum Bench {
@@ -55,4 +60,13 @@ pub fn run(bench: Bench, json: bool) -> anyhow::Result<ExitCode> {
         Bench::Scale(args) => scale::run(&args, json),
         Bench::Ldp(args) => ldp::run(&args, json),
     }
+}
+
+/// Moves the process, which must still have one thread, into new namespaces. Gives the binary that
+/// the routers are to run.
+fn enter_namespaces() -> anyhow::Result<PathBuf> {
+    let binary = env::current_exe().context("cannot find this program's own file")?;
+    isolate()?;
+    catch_interruptions()?;
+    Ok(binary)
 }

@@ -1,19 +1,17 @@
 //! `softpe bench scale`: one PE is filled with services, routes, addresses and streams, at a tenth
 //! of the size and at all of it.
 
-use std::env;
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::value_parser;
 use serde::Serialize;
-use softpe_lab::{
-    Frame, Io, Network, catch_interruptions, fence, interruption, isolate, wait_until,
-};
+use softpe_lab::{Frame, Io, Network, fence, interruption, wait_until};
 use softpe_wire::Mac;
 
 use super::bgp::{Rig, Size};
+use super::enter_namespaces;
 use crate::output::{self, Table};
 
 const MACS_A_SERVICE: u32 = 250;
@@ -46,11 +44,8 @@ struct Row {
     peak_resident_mib: u64,
 }
 
-/// The process must still have one thread, and ends up in new namespaces.
 pub fn run(&Args { services, pes }: &Args, json: bool) -> Result<ExitCode> {
-    let binary = env::current_exe().context("cannot find this program's own file")?;
-    isolate()?;
-    catch_interruptions()?;
+    let binary = enter_namespaces()?;
     let row = |(services, pes)| {
         Network::run(&binary, Io::Auto, |network| measure(network, Size { services, pes }))
     };

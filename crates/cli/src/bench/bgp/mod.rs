@@ -3,14 +3,14 @@
 mod measure;
 mod reflector;
 
-use std::env;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::value_parser;
 use serde::Serialize;
-use softpe_lab::{Io, Network, catch_interruptions, interruption, isolate};
+use softpe_lab::{Io, Network, interruption};
 
+use super::enter_namespaces;
 use crate::output::{self, Table};
 use measure::{Outcome, measure};
 pub(super) use measure::{Rig, Size};
@@ -40,11 +40,8 @@ struct Row {
     one_more_route_ms: f64,
 }
 
-/// The process must still have one thread, and ends up in new namespaces.
 pub fn run(&Args { services, pes, rounds }: &Args, json: bool) -> Result<ExitCode> {
-    let binary = env::current_exe().context("cannot find this program's own file")?;
-    isolate()?;
-    catch_interruptions()?;
+    let binary = enter_namespaces()?;
     let mut sizes =
         vec![Size { services: 1, pes: 1 }, Size { services: 1, pes }, Size { services, pes }];
     sizes.dedup();

@@ -4,15 +4,16 @@
 mod studio;
 
 use std::process::ExitCode;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::value_parser;
 use serde::Serialize;
-use softpe_lab::{Io, Network, catch_interruptions, interruption, isolate};
+use softpe_lab::{Io, Network, interruption};
 
 use self::studio::Studio;
+use super::enter_namespaces;
 use crate::output::{self, Table};
 
 /// The load is sent in steps of this length, each with one frame of a stream that is watched.
@@ -51,11 +52,8 @@ struct Row {
     root_resident_mib: f64,
 }
 
-/// The process must still have one thread, and ends up in new namespaces.
 pub fn run(args: &Args, json: bool) -> Result<ExitCode> {
-    let binary = env::current_exe().context("cannot find this program's own file")?;
-    isolate()?;
-    catch_interruptions()?;
+    let binary = enter_namespaces()?;
     let rows = Network::run(&binary, Io::Auto, |network| measure(network, args));
     if let Some(signal) = interruption() {
         return Ok(ExitCode::from(128 + signal as u8));
